@@ -1,0 +1,1 @@
+"""Vehicle profiles and the DBC files they use."""

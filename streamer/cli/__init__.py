@@ -1,0 +1,1 @@
+"""The soc-stream command: one thin module per subcommand."""

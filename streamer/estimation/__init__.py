@@ -1,0 +1,1 @@
+"""Samples in, estimates out: pure and synchronous, with no sockets, clock or asyncio."""

@@ -1,0 +1,1 @@
+"""Where readings come from. A source converts sign and units once, at the edge."""

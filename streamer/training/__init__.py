@@ -1,0 +1,1 @@
+"""Learn a model from trips, and score one against them."""
