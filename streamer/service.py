@@ -1,0 +1,59 @@
+"""Source -> estimator -> sinks: the only place that knows all three."""
+
+import asyncio
+import signal
+from collections.abc import AsyncIterable, Sequence
+from contextlib import AbstractAsyncContextManager, AsyncExitStack, suppress
+
+from streamer.estimation.estimator import Estimator
+from streamer.payload import PayloadBuilder
+from streamer.reading import Reading
+from streamer.sinks import Sink
+
+STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
+
+
+async def run(
+    source: AsyncIterable[Reading], estimator: Estimator, payloads: PayloadBuilder, sinks: Sequence[Sink]
+) -> None:
+    """Send every sample through the estimator to every sink."""
+    async for reading in source:
+        if estimate := estimator.step(reading.sample):
+            payload = payloads.build(estimate, reading)
+            for sink in sinks:
+                await sink.send(payload)
+
+
+async def serve(
+    source: AsyncIterable[Reading],
+    estimator: Estimator,
+    payloads: PayloadBuilder,
+    sinks: Sequence[AbstractAsyncContextManager[Sink]],
+) -> None:
+    """Open the sinks, run until the source ends or a signal comes, and close them in reverse order.
+
+    The first signal stops the source and lets the sinks deliver what they hold. A second one cuts that short.
+    """
+    running: asyncio.Task[None] | None = None
+
+    async def session() -> None:
+        nonlocal running
+        async with AsyncExitStack() as stack:
+            opened = [await stack.enter_async_context(sink) for sink in sinks]
+            running = asyncio.create_task(run(source, estimator, payloads, opened))
+            try:
+                await asyncio.wait([running])
+            finally:
+                running.cancel()
+            if not running.cancelled():
+                running.result()
+
+    def stop() -> None:
+        if running is None or not running.cancel():
+            whole.cancel()
+
+    whole = asyncio.create_task(session())
+    for number in STOP_SIGNALS:
+        asyncio.get_running_loop().add_signal_handler(number, stop)
+    with suppress(asyncio.CancelledError):
+        await whole

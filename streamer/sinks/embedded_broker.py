@@ -1,0 +1,90 @@
+"""A broker inside this process, on loopback, for machines that run none."""
+
+import asyncio
+import logging
+import time
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager
+
+from amqtt.broker import Broker
+from amqtt.errors import BrokerError
+
+from streamer.payload import Payload
+
+logger = logging.getLogger(__name__)
+
+LOOPBACK = "127.0.0.1"
+# amqtt acknowledges at once and queues without limit, so the stream is held while subscribers are this far behind.
+MAX_BACKLOG = 100
+# On exit, a subscriber that takes nothing for this long is left behind.
+DRAIN_TIMEOUT_S = 10.0
+# amqtt has no event for "delivered" or "subscribed" short of a plugin, so its state is looked at this often.
+POLL_S = 0.002
+
+
+class EmbeddedBroker:
+    """Estimates reach it over MQTT like any broker. As a sink it only holds the stream back for its subscribers."""
+
+    def __init__(self, broker: Broker, subscriber_wait_s: float) -> None:
+        self._broker = broker
+        self._subscriber_wait_s = subscriber_wait_s
+
+    async def send(self, payload: Payload) -> None:
+        """Wait for a first subscriber if asked to, and then for any that fall behind."""
+        if self._subscriber_wait_s:
+            logger.info("Waiting up to %.0f s for a subscriber. --no-mqtt starts at once.", self._subscriber_wait_s)
+            await _until(lambda: any(self._broker.subscriptions.values()), self._subscriber_wait_s)
+            self._subscriber_wait_s = 0.0
+        while self._backlog() > MAX_BACKLOG:
+            await asyncio.sleep(POLL_S)
+
+    async def drain(self) -> None:
+        """Wait until the subscribers have everything that was published."""
+        # A message on its way between two of amqtt's queues is in neither, so look twice.
+        for _ in range(2):
+            await asyncio.sleep(10 * POLL_S)
+            if not await _until(lambda: self._backlog() == 0, DRAIN_TIMEOUT_S):
+                logger.warning("A subscriber has stopped reading and misses the last estimates.")
+                return
+
+    def _backlog(self) -> int:
+        """Messages accepted and not yet delivered. Two of these queues are private, hence the pin on amqtt."""
+        received = sum(session.delivered_message_queue.qsize() for session, _ in self._broker.sessions.values())
+        sending = sum(not task.done() for task in self._broker._tasks_queue)
+        return int(received + self._broker._broadcast_queue.qsize() + sending)
+
+
+@asynccontextmanager
+async def open_embedded_broker(port: int, *, subscriber_wait_s: float = 0.0) -> AsyncIterator[EmbeddedBroker]:
+    """Run a broker on `port`, and let its subscribers catch up before it closes."""
+    broker = Broker(
+        {
+            "listeners": {"default": {"type": "tcp", "bind": f"{LOOPBACK}:{port}"}},
+            "plugins": {"amqtt.plugins.authentication.AnonymousAuthPlugin": {"allow_anonymous": True}},
+        }
+    )
+    try:
+        await broker.start()
+    except BrokerError as error:
+        raise ConnectionError(
+            f"{LOOPBACK}:{port}: cannot start a broker ({error.__cause__}). Name one with --mqtt, or use --no-mqtt."
+        ) from None
+    logger.info("No broker answers on port %d, so an embedded one runs there until this command ends.", port)
+    logger.info("Subscribe with: mosquitto_sub -h %s -p %d -t 'soc-stream/#' -v", LOOPBACK, port)
+    embedded = EmbeddedBroker(broker, subscriber_wait_s)
+    try:
+        yield embedded
+    finally:
+        try:
+            await embedded.drain()
+        finally:
+            await broker.shutdown()
+
+
+async def _until(condition: Callable[[], bool], timeout_s: float) -> bool:
+    deadline_s = time.monotonic() + timeout_s
+    while not condition():
+        if time.monotonic() > deadline_s:
+            return False
+        await asyncio.sleep(POLL_S)
+    return True

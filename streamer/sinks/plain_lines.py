@@ -1,0 +1,50 @@
+"""Progress as plain lines on stderr, for logs and for terminals that cannot redraw."""
+
+import math
+import sys
+import time
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+
+from streamer.payload import Payload
+from streamer.sinks.wording import bounds, car_figure, clock, quantity, status
+
+# Every estimate of a 1 Hz stream gets its line, with room for jitter, while a fast replay does not flood the log.
+MIN_INTERVAL_S = 0.8
+
+
+class PlainLines:
+    """Prints about one line a second, and the last estimate."""
+
+    def __init__(self) -> None:
+        self._printed_at_s = -math.inf
+        self._unprinted: Payload | None = None
+
+    async def send(self, payload: Payload) -> None:
+        """Print the estimate, unless a line has only just been printed."""
+        self._unprinted = payload
+        if time.monotonic() - self._printed_at_s >= MIN_INTERVAL_S:
+            self.flush()
+
+    def flush(self) -> None:
+        """Print the newest estimate, if it has no line yet."""
+        if self._unprinted is not None:
+            print(describe(self._unprinted), file=sys.stderr, flush=True)
+            self._unprinted, self._printed_at_s = None, time.monotonic()
+
+
+@asynccontextmanager
+async def open_plain_lines() -> AsyncIterator[PlainLines]:
+    """Print progress, ending with the last estimate."""
+    lines = PlainLines()
+    yield lines
+    lines.flush()
+
+
+def describe(payload: Payload) -> str:
+    """One estimate as one line."""
+    parts = [payload["vehicle"], clock(payload["elapsed_s"]), f"SOC {payload['soc_pct']:.1f} % ({bounds(payload)})"]
+    if payload["bms_soc_pct"] is not None:
+        parts.append(f"car {car_figure(payload)}")
+    parts += [quantity(payload["voltage_v"], "V"), quantity(payload["current_a"], "A"), status(payload)]
+    return "  ".join(parts)

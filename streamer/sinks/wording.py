@@ -1,0 +1,31 @@
+"""How the values of a payload are written for people, the same in every view."""
+
+import math
+
+from streamer.payload import Payload
+
+
+def clock(elapsed_s: float) -> str:
+    """Elapsed time as H:MM:SS."""
+    minutes, seconds = divmod(int(elapsed_s), 60)
+    return f"{minutes // 60}:{minutes % 60:02}:{seconds:02}"
+
+
+def bounds(payload: Payload) -> str:
+    """The bounds to one decimal, rounded outwards."""
+    return f"{math.floor(payload['soc_low_pct'] * 10) / 10} to {math.ceil(payload['soc_high_pct'] * 10) / 10}"
+
+
+def car_figure(payload: Payload) -> str:
+    """The car's own SOC, and whether it disagrees."""
+    return quantity(payload["bms_soc_pct"], "%") + (", outside the bounds" if payload["bms_disagrees"] else "")
+
+
+def quantity(value: float | None, unit: str) -> str:
+    """A value with its unit; a small one, such as a single cell's, gets a second decimal."""
+    return "unknown" if value is None else f"{value:.{2 if abs(value) < 10 else 1}f} {unit}"
+
+
+def status(payload: Payload) -> str:
+    """The status, with its reason."""
+    return f"{payload['status']}: {payload['reason']}" if payload["reason"] else payload["status"]
