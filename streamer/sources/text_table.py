@@ -1,0 +1,58 @@
+"""Rows and cells of delimited text."""
+
+import csv
+import re
+from collections import deque
+from collections.abc import Iterator
+
+from streamer.estimation.errors import InputError
+
+DELIMITERS = ",;\t|"
+# A wrapped header or a note is a few lines; past this the opening quote is taken for a stray one.
+MAX_LINES_PER_ROW = 10
+OPEN_QUOTE = re.compile(rf'(?:^|[{DELIMITERS}]) *"(?:[^"]|"")*\Z')
+
+
+class CellError(InputError):
+    """A cause and a cure, to which the reader of the table adds the file and the line."""
+
+
+def number_rows(lines: Iterator[str]) -> Iterator[tuple[int, str]]:
+    """Yield each row with its line number, joining the lines of a quoted cell that spans several."""
+    numbered = enumerate(lines, 1)
+    for row in numbered:
+        if '"' not in row[1]:
+            yield row
+            continue
+        waiting = deque([row])
+        while waiting:
+            number, text = waiting.popleft()
+            if text.count('"') % 2 and OPEN_QUOTE.search(text):
+                while not any('"' in line for _, line in waiting) and len(waiting) < MAX_LINES_PER_ROW:
+                    if (following := next(numbered, None)) is None:
+                        break
+                    waiting.append(following)
+                if waiting and waiting[-1][1].count('"') % 2 and not OPEN_QUOTE.search(waiting[-1][1]):
+                    text += "".join(line for _, line in waiting)
+                    waiting.clear()
+            yield number, text
+
+
+def split_cells(row: str, delimiter: str) -> list[str]:
+    """Split a row. Cells keep the white space around them."""
+    if '"' not in row:
+        return row.split(delimiter)
+    try:
+        return next(csv.reader([row.replace("\n", " ")], delimiter=delimiter, skipinitialspace=True))
+    except csv.Error:
+        return [row]
+
+
+def is_blank(cells: list[str]) -> bool:
+    return not "".join(cells).strip(" \t\n\xa0\x00\x1a")
+
+
+def shown(text: str, limit: int = 60) -> str:
+    """A file's text as a message may quote it: short, and without terminal control codes."""
+    text = "".join(char if char.isprintable() else "?" for char in " ".join(text.split()))
+    return text if len(text) <= limit else text[:limit] + "..."
