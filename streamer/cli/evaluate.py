@@ -1,0 +1,83 @@
+"""soc-stream evaluate: score a model against the reference SOC of recorded trips."""
+
+import argparse
+import logging
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+from rich.console import Console
+from rich.progress import track
+
+from streamer.cli import model_options, trip_options
+from streamer.estimation.errors import InputError
+from streamer.sources.trip_file import read_trip
+from streamer.training.evaluate import evaluate_trip, pool_evaluations
+from streamer.training.scoreboard import as_json, as_text
+from streamer.training.trip import Trip
+
+REPORT_SUFFIXES = (".html", ".htm")
+
+log = logging.getLogger(__name__)
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("files", nargs="+", type=Path, metavar="FILE", help="trips with a reference SOC")
+    parser.add_argument("--json", action="store_true", help="print JSON in place of the table")
+    parser.add_argument("--report", type=Path, metavar="FILE.html", help="also write one HTML file with plots")
+    parser.add_argument("--initial-soc", type=float, metavar="PCT", help="start every trip from this SOC")
+    model_options.add_arguments(parser)
+    trip_options.add_arguments(parser)
+
+
+def run(namespace: argparse.Namespace) -> int:
+    initial_soc_pct = namespace.initial_soc
+    if initial_soc_pct is not None and not 0 <= initial_soc_pct <= 100:
+        raise InputError(f"--initial-soc {initial_soc_pct:g}: not a state of charge. Give a percentage from 0 to 100.")
+    if namespace.report:
+        _check_report_path(namespace.report)
+    model, options = model_options.from_arguments(namespace), trip_options.from_arguments(namespace)
+
+    console = Console(stderr=True)
+    files = list(zip(_names(namespace.files), namespace.files, strict=True))
+    trips = [
+        evaluate_trip(model, Trip.from_readings(name, read_trip(path, options)), initial_soc_pct=initial_soc_pct)
+        for name, path in track(files, "Evaluating", console=console, transient=True, disable=not console.is_terminal)
+    ]
+    pooled = pool_evaluations(trips)
+
+    if namespace.json:
+        print(as_json(trips, pooled, model_name=model.name, initial_soc_pct=initial_soc_pct))
+    else:
+        # A Windows pipe may lack the letters of a file's name.
+        encoding = sys.stdout.encoding or "utf-8"
+        print(as_text(trips, pooled).encode(encoding, "backslashreplace").decode(encoding))
+    if namespace.report:
+        # Imported here, since matplotlib is slow to load and the other commands must do without it.
+        from streamer.training.report import render_report
+
+        _write_report(namespace.report, render_report(trips, pooled, model=model, initial_soc_pct=initial_soc_pct))
+    return 0
+
+
+def _names(paths: Sequence[Path]) -> list[str]:
+    """Name trips by file, with folders only where names clash, and without characters that steer a terminal."""
+    names = [path.name for path in paths]
+    distinct = (name if names.count(name) == 1 else str(path) for name, path in zip(names, paths, strict=True))
+    return ["".join(c if c.isprintable() else ascii(c)[1:-1] for c in name) for name in distinct]
+
+
+def _check_report_path(path: Path) -> None:
+    # `--report *.csv` would otherwise write the page over the first trip.
+    if path.suffix.lower() not in REPORT_SUFFIXES:
+        raise InputError(f"--report {path}: the report is an HTML file. Give a name that ends in .html.")
+    if not path.parent.is_dir():
+        raise InputError(f"--report {path}: there is no folder {path.parent}. Create it, or choose another.")
+
+
+def _write_report(path: Path, page: str) -> None:
+    try:
+        path.write_text(page, encoding="utf-8", errors="backslashreplace")
+    except OSError as error:
+        raise InputError(f"--report {path}: {error.strerror}. Choose a file that you can write to.") from error
+    log.info("Wrote %s", path)
