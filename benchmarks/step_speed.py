@@ -1,0 +1,78 @@
+"""One 1 Hz step, against scikit-learn's one-row predict plus a filterpy step: python -m benchmarks.step_speed"""
+
+from collections.abc import Callable, Sequence
+from time import process_time
+
+import numpy as np
+from filterpy.kalman import ExtendedKalmanFilter
+from sklearn.ensemble import RandomForestRegressor
+
+from benchmarks.real_trips import MODEL, load_trips
+from streamer import Estimator, Sample, load_model
+from streamer.training.trip import Trip
+
+MIN_SPEEDUP = 10.0
+TREES = 25  # As in the published forest.
+ROWS_PER_S = 10  # The i3 trips are logged at 10 Hz.
+# The contenders take turns, so that a change in the machine's load or clock falls on all of them alike.
+TURN_S = 50
+PCT_PER_AMPERE_SECOND = 100 / 3600 / 60
+
+
+class Baseline:
+    """The plain way: a forest on voltage, current and two temperatures corrects a count in a one-state EKF.
+
+    Only its cost is measured, so its noise terms are left at filterpy's defaults.
+    """
+
+    def __init__(self, trips: Sequence[Trip]) -> None:
+        columns = [(t.voltage_v, t.current_a, t.battery_temp_c, t.ambient_temp_c, t.soc_pct) for t in trips]
+        table = np.vstack([np.column_stack(trip)[::ROWS_PER_S] for trip in columns])
+        table = table[np.isfinite(table).all(axis=1)]
+        self.rows = len(table)
+        self.forest = RandomForestRegressor(TREES, random_state=0).fit(table[:, :-1], table[:, -1])
+        self.jacobian = np.eye(1)
+        self.ekf = ExtendedKalmanFilter(dim_x=1, dim_z=1, dim_u=1)
+        self.ekf.B = np.array([[PCT_PER_AMPERE_SECOND]])
+
+    def step(self, sample: Sample) -> None:
+        row = np.array([[sample.voltage_v, sample.current_a, sample.battery_temp_c, sample.ambient_temp_c]])
+        self.ekf.predict(u=np.array([[sample.current_a]]))
+        self.ekf.update(self.forest.predict(row), lambda _: self.jacobian, lambda x: x)
+
+
+def cpu_time_s(step: Callable[[Sample], object], samples: Sequence[Sample]) -> float:
+    start_s = process_time()
+    for sample in samples:
+        step(sample)
+    return process_time() - start_s
+
+
+def main() -> int:
+    [trip] = load_trips("test/TripB29.csv")
+    baseline, model = Baseline(load_trips("train/Trip*")), load_model(MODEL)
+    at_1_hz, at_10_hz = Estimator(model), Estimator(model)
+    samples = list(trip.samples())
+
+    baseline_s = at_1_hz_s = at_10_hz_s = 0.0
+    for start in range(0, len(samples), TURN_S * ROWS_PER_S):
+        turn = samples[start : start + TURN_S * ROWS_PER_S]
+        baseline_s += cpu_time_s(baseline.step, turn[::ROWS_PER_S])
+        at_1_hz_s += cpu_time_s(at_1_hz.step, turn[::ROWS_PER_S])
+        at_10_hz_s += cpu_time_s(at_10_hz.step, turn)
+
+    steps = len(samples[::ROWS_PER_S])
+    print(f"Mean CPU time per second of {trip.name}, over {steps} s")
+    for label, total_s in (
+        (f"scikit-learn ({TREES} trees, {baseline.rows:,} rows) + filterpy", baseline_s),
+        ("Estimator.step, one sample", at_1_hz_s),
+        ("Estimator.step, all ten samples", at_10_hz_s),
+    ):
+        print(f"{label:52}{1e6 * total_s / steps:8.0f} us{baseline_s / total_s:8.1f}x")
+    met = baseline_s / at_1_hz_s >= MIN_SPEEDUP
+    print(f"One step at least {MIN_SPEEDUP:g} times faster: {'met' if met else 'MISSED'}")
+    return 0 if met else 1
+
+
+if __name__ == "__main__":
+    raise SystemExit(main())
