@@ -28,20 +28,22 @@ def find_decimal_mark(cells: Iterable[str]) -> str | None:
     return marks.pop() if len(marks) == 1 else None
 
 
-def number_reader(unit: Unit | None, units: Mapping[str, Unit], decimal_mark: str | None) -> Callable[[str], float]:
+def number_reader(
+    unit: Unit | None, units: Mapping[str, Unit], decimal_mark: str | None, *, large: bool = False
+) -> Callable[[str], float]:
     """A function from a column's cell to its value in the plain trip's unit.
 
     Volts, amperes and degrees stay below a thousand, so a lone comma or point in them is a decimal mark. In
-    thousandths of them it may group digits, and `decimal_mark` decides.
+    thousandths of them, or in a column of `large` numbers, it may group digits, and `decimal_mark` decides.
     """
-    may_group = unit is not None and unit.per_base > 1
+    may_group = (unit is not None and unit.per_base > 1) or (large and decimal_mark is not None)
 
     def read_any(cell: str) -> float:
         value, suffix = parse_number(cell, decimal_mark, may_group=may_group)
-        written = units.get(unit_key(suffix)) if suffix.strip("\xb0") else unit
-        if suffix.strip("\xb0") and written is None:
-            return math.nan
-        return written.to_base(value) if written else value
+        if not suffix.strip("\xb0"):
+            return unit.to_base(value) if unit else value
+        written = units.get(unit_key(suffix))
+        return written.to_base(value) if written else math.nan
 
     def read_plain(cell: str) -> float:
         try:
@@ -51,7 +53,7 @@ def number_reader(unit: Unit | None, units: Mapping[str, Unit], decimal_mark: st
         return value + (value - value)  # Turns infinity into NaN.
 
     def read_converted(cell: str) -> float:
-        if unit is None or (may_group and MAYBE_THOUSANDS.fullmatch(cell)):
+        if unit is None or (may_group and len(cell) > 4 and MAYBE_THOUSANDS.fullmatch(cell)):
             return read_any(cell)
         try:
             value = float(cell)
@@ -59,7 +61,7 @@ def number_reader(unit: Unit | None, units: Mapping[str, Unit], decimal_mark: st
             return read_any(cell)
         return unit.to_base(value + (value - value))
 
-    return read_plain if unit is None or unit.to_base(1.0) == 1 else read_converted
+    return read_plain if unit is None or (unit.to_base(1.0) == 1 and not may_group) else read_converted
 
 
 def parse_number(cell: str, decimal_mark: str | None, *, may_group: bool) -> tuple[float, str]:
@@ -91,14 +93,16 @@ def parse_number(cell: str, decimal_mark: str | None, *, may_group: bool) -> tup
 def looks_whole(cell: str, above: str, *, steady: bool) -> bool:
     """Whether the cell at the very end of a file is complete, judged by the cell above it.
 
-    It is when it has as many decimals. A whole number must repeat the one above or, in a column that changes
-    slowly (`steady`), be nearer to it than it would be with another digit.
+    It is when it has as many decimals. A whole number can be judged only in a column that changes slowly (`steady`):
+    it must be nearer to the one above than it would be with another digit.
     """
     cell, above = cell.strip(), above.strip()
+    if not steady and cell.lstrip("-").isdecimal():
+        return False
     if cell == above:
         return True
     if cell.lstrip("-").isdecimal() and above.lstrip("-").isdecimal():
         value, previous = parse_number(cell, None, may_group=False)[0], parse_number(above, None, may_group=False)[0]
-        return steady and len(cell) >= len(above) - 1 and abs(value - previous) < abs(10 * value - previous)
+        return len(cell) >= len(above) - 1 and abs(value - previous) < abs(10 * value - previous)
     shape, shape_above = (re.sub(r"\d", "0", re.sub(r"^[-+]?\d+", "", text)) for text in (cell, above))
     return bool(shape.strip(".,-+")) and shape.startswith(shape_above) and shape[-1] in "0" + shape_above[-1:]

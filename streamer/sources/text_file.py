@@ -34,6 +34,7 @@ NOT_TEXT = {
     b"MATLAB 5.0 MAT": "a MATLAB file. Export it as CSV",
     b"MATLAB 7.3 MAT": "a MATLAB file. Export it as CSV",
     b"MDF     ": "an MDF recording. Export it as CSV",
+    b"UnFinMF ": "an MDF recording. Export it as CSV",
     b"PAR1": "a Parquet file. Export it as CSV",
     b"%PDF": "a PDF document. Export the data as CSV",
     b"BZh9": "compressed with bzip2. Unpack it, or use gzip",

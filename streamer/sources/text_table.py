@@ -4,6 +4,7 @@ import csv
 import re
 from collections import deque
 from collections.abc import Iterator
+from itertools import islice
 
 from streamer.estimation.errors import InputError
 
@@ -11,6 +12,7 @@ DELIMITERS = ",;\t|"
 # A wrapped header or a note is a few lines; past this the opening quote is taken for a stray one.
 MAX_LINES_PER_ROW = 10
 OPEN_QUOTE = re.compile(rf'(?:^|[{DELIMITERS}]) *"(?:[^"]|"")*\Z')
+CLOSING_QUOTE = re.compile(rf'(?:[^"]|"")*" *(?:[{DELIMITERS}]|$)')
 
 
 class CellError(InputError):
@@ -28,14 +30,23 @@ def number_rows(lines: Iterator[str]) -> Iterator[tuple[int, str]]:
         while waiting:
             number, text = waiting.popleft()
             if text.count('"') % 2 and OPEN_QUOTE.search(text):
-                while not any('"' in line for _, line in waiting) and len(waiting) < MAX_LINES_PER_ROW:
-                    if (following := next(numbered, None)) is None:
-                        break
-                    waiting.append(following)
-                if waiting and waiting[-1][1].count('"') % 2 and not OPEN_QUOTE.search(waiting[-1][1]):
-                    text += "".join(line for _, line in waiting)
-                    waiting.clear()
+                text += _rest_of_row(waiting, numbered)
             yield number, text
+
+
+def _rest_of_row(waiting: deque[tuple[int, str]], numbered: Iterator[tuple[int, str]]) -> str:
+    """The lines up to the one that closes an open quote. If none does, they stay `waiting`, as rows of their own."""
+    for count in range(1, MAX_LINES_PER_ROW):
+        if count > len(waiting):
+            waiting.extend(islice(numbered, 1))
+        if count > len(waiting):
+            break
+        line = waiting[count - 1][1]
+        if line.count('"') % 2:
+            if not CLOSING_QUOTE.match(line):
+                break
+            return "".join(waiting.popleft()[1] for _ in range(count))
+    return ""
 
 
 def split_cells(row: str, delimiter: str) -> list[str]:

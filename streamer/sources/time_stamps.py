@@ -5,6 +5,7 @@ import re
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta, tzinfo
+from itertools import chain, islice, pairwise
 
 from streamer.sources.number_cells import number_reader, parse_number
 from streamer.sources.text_table import CellError
@@ -20,6 +21,10 @@ SERIAL_RANGE_DAYS = (32_874, 73_051)
 SERIAL_EPOCH_DAYS = 25_569
 # A step below this is 13 minutes as days, but faster than battery loggers (100 Hz) as seconds.
 MAX_SERIAL_STEP = 0.009
+# Loggers write at least once a minute, so steadily larger steps may well be milliseconds.
+MAX_UNITLESS_STEP = 65
+# Further steps to see before that is concluded: one or two long ones are only a pause.
+STEPS_CHECKED = 3
 # Keeps a stamp within what a float holds to the microsecond.
 MAX_STAMP_S = 9e9
 
@@ -45,14 +50,14 @@ class Clock:
 
 
 def number_clock(first: str, later: Iterable[str], unit: Unit | None, decimal_mark: str | None) -> Clock | None:
-    """A clock for counted time, if `first` is a number. `later` is read only to tell days from seconds."""
-    value, suffix = parse_number(first, decimal_mark, may_group=False)
+    """A clock for counted time, if `first` is a number. `later` is read only where the unit is in doubt."""
+    value, suffix = parse_number(first, decimal_mark, may_group=decimal_mark is not None)
     if math.isnan(value) or (suffix and suffix.strip().lower() not in TIME_UNITS):
         return None
-    unit = unit or _infer_unit(value, later)
+    unit = unit or TIME_UNITS.get(suffix.strip().lower()) or _infer_unit(value, later, decimal_mark)
     if unit is SECOND and UNIX_RANGE_S[0] * 1e3 <= value <= UNIX_RANGE_S[1] * 1e3:
         unit = TIME_UNITS["ms"]
-    read_s = number_reader(unit, TIME_UNITS, decimal_mark)
+    read_s = number_reader(unit, TIME_UNITS, decimal_mark, large=True)
 
     def read(cell: str) -> int | None:
         seconds = read_s(cell)
@@ -68,14 +73,24 @@ def number_clock(first: str, later: Iterable[str], unit: Unit | None, decimal_ma
     return Clock(read, dated=UNIX_RANGE_S[0] <= read_s(first) <= UNIX_RANGE_S[1])
 
 
-def _infer_unit(value: float, later: Iterable[str]) -> Unit:
+def _infer_unit(value: float, later: Iterable[str], mark: str | None) -> Unit:
     for symbol in ("ms", "us", "ns"):
         if UNIX_RANGE_S[0] <= TIME_UNITS[symbol].to_base(value) <= UNIX_RANGE_S[1]:
             return TIME_UNITS[symbol]
-    if SERIAL_RANGE_DAYS[0] <= value <= SERIAL_RANGE_DAYS[1]:
-        steps = (parse_number(cell, None, may_group=False)[0] - value for cell in later)
-        if next((step for step in steps if step > 0), math.inf) < MAX_SERIAL_STEP:
-            return DAY
+    if UNIX_RANGE_S[0] <= value <= UNIX_RANGE_S[1]:
+        return SECOND
+    stamps = chain([value], (parse_number(cell, mark, may_group=mark is not None)[0] for cell in later))
+    steps = (after - before for before, after in pairwise(stamps) if after > before)
+    step = next(steps, None)
+    if step is None:
+        return SECOND
+    if SERIAL_RANGE_DAYS[0] <= value <= SERIAL_RANGE_DAYS[1] and step < MAX_SERIAL_STEP:
+        return DAY
+    if step > MAX_UNITLESS_STEP and all(step > MAX_UNITLESS_STEP for step in islice(steps, STEPS_CHECKED)):
+        raise CellError(
+            f"the time has no unit and rises by {step:g} a row, which may be seconds or milliseconds. "
+            "Say which with --column 'time_s=HEADER [s]' or 'time_s=HEADER [ms]'."
+        )
     return SECOND
 
 

@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 from streamer.sources import units
@@ -43,11 +43,11 @@ QUANTITIES = {
         "time",
         units.TIME_UNITS,
         (
-            _words("time zeit"),
+            _words("time zeit testtime"),
             _words("timestamp datetime dateandtime zeitstempel epoch unix")
             | _pairs("unix epoch utc", "time timestamp"),
-            _words("elapsed") | _pairs("elapsed test total relative run log local", "time"),
-            _words("t ts seconds secs millis uhrzeit timeofday"),
+            _words("elapsed") | _pairs("elapsed total relative run log local", "time"),
+            _words("t seconds secs millis uhrzeit timeofday"),
             _words("date datum"),
         ),
     ),
@@ -126,7 +126,11 @@ def _readings_of(header: str, quantity: Quantity) -> list[tuple[str, str]]:
         return [(header_key(bracketed[1] + bracketed[3]), bracketed[2])]
     key = header_key(re.sub(r"[^\x00-\x7f]+(?=[CFK]\s*$)", "", header).replace("%", "pct"))
     stems = [(key.removesuffix(unit), unit) for unit in quantity.units if key.endswith(unit) and not unit.isdigit()]
-    return [(key, ""), *stems, *((stem.removesuffix("in"), unit) for stem, unit in stems)]
+    return [
+        (key, key if key in quantity.units else ""),
+        *stems,
+        *((stem.removesuffix("in"), unit) for stem, unit in stems),
+    ]
 
 
 def _recognise(header: str, quantity: Quantity) -> tuple[tuple[bool, int, bool], str] | None:
@@ -138,8 +142,8 @@ def _recognise(header: str, quantity: Quantity) -> tuple[tuple[bool, int, bool],
         # One letter says little: "T [C]" is no time, and a bare "T" no temperature.
         if len(stem) == 1 and unit is None and (unit_text or quantity.units is units.TEMPERATURE_UNITS):
             continue
-        # "Time min" may be minutes, but run together "Temp of" or "Va" are not a name and a unit.
-        if len(stem) == 1 and unit_text and header.strip().isalpha():
+        # Nor is "IA" (a phase current) a letter and its unit.
+        if len(stem) == 1 and len(header.strip()) > 1 and header.strip().isalpha():
             continue
         for group, spellings in enumerate(quantity.spellings):
             if stem in spellings or FIRST_CHANNEL.sub("", stem) in spellings:
@@ -151,16 +155,22 @@ def _recognise(header: str, quantity: Quantity) -> tuple[tuple[bool, int, bool],
 def _named(wanted: str, headers: Sequence[str], quantity: Quantity) -> list[Column]:
     """The columns that --column names: by their whole header, or by their header and then a unit."""
     with_unit = UNIT_AT_END.fullmatch(wanted)
-    tries = [(wanted, ""), *([(with_unit[1], with_unit[2])] if with_unit else [])]
-    for simplify in (str.strip, header_key, lambda header: header_key(BRACKETS.sub(r"\1\3", header))):
-        for text, unit_text in tries[::-1] if simplify not in (str.strip, header_key) else tries:
-            found = [
-                Column(index, header.strip(), unit_text or _unit_in(header, quantity))
-                for index, header in enumerate(headers)
-                if simplify(text) and simplify(header) == simplify(text)
-            ]
-            if found:
-                return found
+    text, unit_text = with_unit.groups() if with_unit else (wanted, "")
+    tries: list[tuple[Callable[[str], str], str, str]] = [
+        (str.strip, wanted, ""),
+        (str.strip, text, unit_text),
+        (header_key, text, unit_text),
+        (header_key, wanted, unit_text),
+        (lambda header: header_key(BRACKETS.sub(r"\1\3", header)), text, unit_text),
+    ]
+    for simplify, name, unit in tries:
+        found = [
+            Column(index, header.strip(), unit or _unit_in(header, quantity))
+            for index, header in enumerate(headers)
+            if simplify(name) and simplify(header) == simplify(name)
+        ]
+        if found:
+            return found
     return []
 
 

@@ -19,7 +19,7 @@ from streamer.sources.units import TIME_UNITS, unit_key
 
 log = logging.getLogger(__name__)
 
-# How far to look for a second time stamp, when only the step tells days from seconds.
+# How far to look for further time stamps, when only their step tells the unit.
 MAX_ROWS_AHEAD = 100
 
 # Line number, stamp in microseconds, voltage, current, battery and ambient temperature, reference SOC.
@@ -106,7 +106,8 @@ class TripRows:
             if row[-1] != "\n" and not is_blank(cells) and not self._mend_last_row(row, cells, above):
                 self.skip("that may be cut short, as the file ends within it", line)
                 continue
-            above = cells
+            if len(cells) > 1:
+                above = cells
             if len(cells) != width:
                 if not is_blank(cells[width:]):
                     self.skip("with more cells than the header", line)
@@ -120,7 +121,7 @@ class TripRows:
         if last < len(above or self._header.cells) - 1 or row.count('"') % 2:
             whole = False
         elif row.endswith('"') or last >= len(above):
-            whole = True
+            whole = row.endswith('"')
         else:
             whole = looks_whole(cells[last], above[last], steady=last != columns["current_a"].index)
         if not whole:
