@@ -7,6 +7,7 @@ import os
 import signal
 import sys
 from collections.abc import Sequence
+from importlib.metadata import version
 from typing import NoReturn
 
 from streamer.estimation.errors import InputError
@@ -77,9 +78,7 @@ def _run(arguments: list[str]) -> int:
     return int(command.run(parser.parse_args(arguments)))
 
 
-def _main_parser() -> argparse.ArgumentParser:
-    from importlib.metadata import version
-
+def _main_parser() -> _Parser:
     commands = "\n".join(f"  {name:<10}{summary}" for name, summary in SUBCOMMANDS.items())
     parser = _Parser(
         prog=PROGRAM,

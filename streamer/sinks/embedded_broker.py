@@ -8,6 +8,7 @@ from contextlib import asynccontextmanager
 
 from amqtt.broker import Broker
 from amqtt.errors import BrokerError
+from amqtt.session import Session
 
 from streamer.payload import Payload
 
@@ -16,10 +17,22 @@ logger = logging.getLogger(__name__)
 LOOPBACK = "127.0.0.1"
 # amqtt acknowledges at once and queues without limit, so the stream is held while subscribers are this far behind.
 MAX_BACKLOG = 100
-# On exit, a subscriber that takes nothing for this long is left behind.
+# A subscriber that has not caught up in this time is reported, and on exit left behind.
 DRAIN_TIMEOUT_S = 10.0
+# With nothing left to deliver, closing takes milliseconds.
+SHUTDOWN_TIMEOUT_S = 2.0
 # amqtt has no event for "delivered" or "subscribed" short of a plugin, so its state is looked at this often.
 POLL_S = 0.002
+
+
+class _Broker(Broker):  # type: ignore[misc]  # amqtt ships no types
+    """amqtt sends a new client the retained messages of everyone's subscriptions; this keeps it to the client's own."""
+
+    async def _publish_retained_messages_for_subscription(
+        self, subscription: tuple[str, int], session: Session
+    ) -> None:
+        if any(subscriber is session for subscriber, _ in self.subscriptions.get(subscription[0], ())):
+            await super()._publish_retained_messages_for_subscription(subscription, session)
 
 
 class EmbeddedBroker:
@@ -35,8 +48,8 @@ class EmbeddedBroker:
             logger.info("Waiting up to %.0f s for a subscriber. --no-mqtt starts at once.", self._subscriber_wait_s)
             await _until(lambda: any(self._broker.subscriptions.values()), self._subscriber_wait_s)
             self._subscriber_wait_s = 0.0
-        while self._backlog() > MAX_BACKLOG:
-            await asyncio.sleep(POLL_S)
+        while not await _until(lambda: self._backlog() <= MAX_BACKLOG, DRAIN_TIMEOUT_S):
+            logger.warning("A subscriber has stopped reading. The stream waits until it reads or disconnects.")
 
     async def drain(self) -> None:
         """Wait until the subscribers have everything that was published."""
@@ -57,7 +70,7 @@ class EmbeddedBroker:
 @asynccontextmanager
 async def open_embedded_broker(port: int, *, subscriber_wait_s: float = 0.0) -> AsyncIterator[EmbeddedBroker]:
     """Run a broker on `port`, and let its subscribers catch up before it closes."""
-    broker = Broker(
+    broker = _Broker(
         {
             "listeners": {"default": {"type": "tcp", "bind": f"{LOOPBACK}:{port}"}},
             "plugins": {"amqtt.plugins.authentication.AnonymousAuthPlugin": {"allow_anonymous": True}},
@@ -78,7 +91,8 @@ async def open_embedded_broker(port: int, *, subscriber_wait_s: float = 0.0) -> 
         try:
             await embedded.drain()
         finally:
-            await broker.shutdown()
+            # Closing a connection waits for ever on a subscriber that has stopped reading.
+            await asyncio.wait([asyncio.create_task(broker.shutdown())], timeout=SHUTDOWN_TIMEOUT_S)
 
 
 async def _until(condition: Callable[[], bool], timeout_s: float) -> bool:

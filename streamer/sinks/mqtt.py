@@ -95,7 +95,8 @@ class MqttSink:
 
     async def _watch_connection(self) -> None:
         """Raise as soon as the connection drops. We subscribe to nothing, so that is all this can do."""
-        await anext(self._client.messages)
+        async for _ in self._client.messages:
+            pass
 
     async def _publish(self, topic: str, text: str, *, retain: bool, timeout_s: float | None = None) -> None:
         # aiomqtt's own timeout uses asyncio.wait_for, which on Python 3.11 can swallow a cancellation.

@@ -27,7 +27,7 @@ class TerminalView:
     """Holds the newest estimate; rich draws it at its own pace, whatever the pace of the stream."""
 
     def __init__(self, title: str) -> None:
-        self._title = title
+        self._title = "".join(filter(str.isprintable, title))
         self._newest: Payload | None = None
         self._newest_at_s = 0.0
 

@@ -1,0 +1,38 @@
+# Every target sets up what it needs in .venv. Choose the interpreter with: make PYTHON=python3.12 ...
+PYTHON ?= $(shell python3.11 -c '' 2>/dev/null && echo python3.11 || echo python3)
+VENV ?= .venv
+BIN := $(abspath $(VENV))/bin
+
+.PHONY: demo test lint clean
+
+demo: $(VENV)/.installed
+	"$(BIN)/soc-stream" --demo $(ARGS)
+
+test: $(VENV)/.installed-dev
+	"$(BIN)/python" -m pytest $(ARGS)
+
+# dbc/, models/ and replay/ install inside the streamer package, so mypy gets a copy laid out that way.
+lint: $(VENV)/.installed-dev
+	"$(BIN)/ruff" check .
+	"$(BIN)/ruff" format --check .
+	rm -rf build/lint && mkdir -p build/lint
+	cp -R streamer benchmarks build/lint/
+	cp -R dbc models replay build/lint/streamer/
+	cd build/lint && "$(BIN)/mypy" --config-file ../../pyproject.toml --cache-dir ../../.mypy_cache streamer benchmarks
+
+clean:
+	rm -rf .venv build dist *.egg-info .hypothesis .mypy_cache .pytest_cache .ruff_cache
+
+$(VENV)/.created:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' \
+		|| { echo "soc-stream needs Python 3.11 or later. Name one with: make PYTHON=/path/to/python" >&2; exit 1; }
+	$(PYTHON) -m venv "$(VENV)"
+	touch $@
+
+$(VENV)/.installed: pyproject.toml $(VENV)/.created
+	"$(BIN)/python" -m pip install --quiet --disable-pip-version-check --editable .
+	touch $@
+
+$(VENV)/.installed-dev: pyproject.toml $(VENV)/.created
+	"$(BIN)/python" -m pip install --quiet --disable-pip-version-check --editable '.[dev]'
+	touch $@ $(VENV)/.installed

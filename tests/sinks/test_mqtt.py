@@ -1,0 +1,100 @@
+import asyncio
+import signal
+
+import pytest
+
+from streamer.estimation.errors import InputError
+from streamer.sinks import mqtt
+from streamer.sinks.broker_address import parse_url
+
+
+def publish(url, action):
+    async def session():
+        async with mqtt.open_mqtt(parse_url(url), "car") as sink:
+            await action(sink)
+
+    asyncio.run(session())
+
+
+def test_every_estimate_arrives_in_order_between_online_and_offline(broker, subscribe, wait_until, payload):
+    subscriber = subscribe(broker.port)
+    sent = [payload | {"seq": seq} for seq in range(500)]
+
+    async def burst(sink):
+        for each in sent:
+            await sink.send(each)
+
+    publish(broker.url, burst)
+    wait_until(lambda: subscriber.texts("availability") == ["online", "offline"])
+    assert subscriber.payloads("estimates") == sent
+    states = [state["seq"] for state in subscriber.payloads("state")]
+    assert states == sorted(states)
+    assert states[-1] == 499
+
+
+def test_late_subscriber_gets_state_and_availability_but_no_estimates(broker, subscribe, wait_until, payload):
+    early = subscribe(broker.port)
+    publish(broker.url, lambda sink: sink.send(payload))
+    wait_until(lambda: "offline" in early.texts("availability"))
+    late = subscribe(broker.port)
+    wait_until(lambda: len(late.messages) >= 2)
+    assert sorted(message.topic for message in late.messages) == ["soc-stream/car/availability", "soc-stream/car/state"]
+    assert (late.payloads("state"), late.texts("availability")) == ([payload], ["offline"])
+
+
+def test_heartbeat_repeats_the_state_and_marks_an_old_one_stale(broker, subscribe, wait_until, payload, monkeypatch):
+    monkeypatch.setattr(mqtt, "HEARTBEAT_S", 0.02)
+    subscriber = subscribe(broker.port)
+
+    async def fall_silent(sink):
+        await sink.send(payload)
+        await asyncio.to_thread(wait_until, lambda: subscriber.payloads("state")[:3] == [payload] * 3)
+        monkeypatch.setattr(mqtt, "STALE_AFTER_S", 0.0)
+        await asyncio.to_thread(wait_until, lambda: subscriber.payloads("state")[-1]["status"] == "stale")
+
+    publish(broker.url, fall_silent)
+    assert subscriber.payloads("state")[-1]["soc_pct"] == payload["soc_pct"]
+    assert subscriber.payloads("estimates") == [payload]
+
+
+def test_error_upstream_passes_through_after_delivery(broker, subscribe, wait_until, payload):
+    subscriber = subscribe(broker.port)
+
+    async def fail(sink):
+        await sink.send(payload)
+        raise InputError("damaged trip")
+
+    with pytest.raises(InputError, match="damaged trip"):
+        publish(broker.url, fail)
+    wait_until(lambda: "offline" in subscriber.texts("availability"))
+    assert subscriber.payloads("estimates") == [payload]
+
+
+def test_silent_broker_gets_a_window_of_estimates_and_is_then_reported(mosquitto, payload, monkeypatch):
+    accepted = []
+
+    async def flood(sink):
+        await sink.send(payload)
+        mosquitto.process.send_signal(signal.SIGSTOP)
+        monkeypatch.setattr(mqtt, "ACK_TIMEOUT_S", 0.5)
+        while True:
+            accepted.append(payload)
+            await sink.send(payload)
+
+    with pytest.raises(ConnectionError, match=r"lost the broker \(no answer"):
+        publish(mosquitto.url, flood)
+    assert mqtt.MAX_IN_FLIGHT <= len(accepted) <= 2 * mqtt.MAX_IN_FLIGHT
+
+
+def test_login_is_used_and_a_wrong_one_is_named(start_mosquitto, system_program, spawn, tmp_path, payload):
+    passwords = tmp_path / "passwords"
+    assert spawn([system_program("mosquitto_passwd", "mosquitto"), "-c", "-b", passwords, "car", "right"]).wait() == 0
+    port = start_mosquitto(f"password_file {passwords}").port
+    publish(f"mqtt://car:right@127.0.0.1:{port}", lambda sink: sink.send(payload))
+    with pytest.raises(ConnectionError, match="Not authorized"):
+        publish(f"mqtt://car:wrong@127.0.0.1:{port}", lambda sink: sink.send(payload))
+
+
+def test_mqtts_never_falls_back_to_plain_text(mosquitto, payload):
+    with pytest.raises(ConnectionError, match="cannot connect"):
+        publish(mosquitto.url.replace("mqtt:", "mqtts:"), lambda sink: sink.send(payload))

@@ -1,0 +1,38 @@
+import asyncio
+import io
+
+import pytest
+from rich.console import Console
+
+from streamer.sinks.plain_lines import describe
+from streamer.sinks.terminal import TerminalView
+
+
+def draw(payload, title="car", width=80):
+    view, screen = TerminalView(title), io.StringIO()
+    asyncio.run(view.send(payload))
+    Console(file=screen, width=width).print(view)
+    return screen.getvalue()
+
+
+@pytest.mark.parametrize("show", [draw, describe])
+def test_view_gives_soc_with_outward_bounds_and_the_reason(show, payload):
+    changes = {"soc_low_pct": 47.09, "soc_high_pct": 53.01, "status": "degraded", "reason": "[red]cold"}
+    text = show(payload | changes | {"bms_soc_pct": 61.0, "bms_disagrees": True})
+    for part in ("50.0 %", "47.0 to 53.1", "degraded: [red]cold", "61.0 %, outside the bounds"):
+        assert part in text
+
+
+def test_file_name_is_neither_markup_nor_terminal_codes(payload):
+    text = draw(payload, title="[/bold]\x1b[2J.csv")
+    assert "[/bold]" in text
+    assert "\x1b" not in text
+
+
+@pytest.mark.parametrize("soc_pct", [0.0, 50.0, 100.0])
+@pytest.mark.parametrize("width", [60, 200])
+def test_gauge_keeps_to_one_line(payload, soc_pct, width):
+    exact = payload | dict.fromkeys(("soc_pct", "soc_low_pct", "soc_high_pct"), soc_pct)
+    text = draw(exact, width=width)
+    assert len([line for line in text.splitlines() if set(line) & set("█▒·")]) == 1
+    assert "▒" in text
