@@ -1,6 +1,7 @@
 """Publish to a broker: every estimate, the newest one, and whether we are running."""
 
 import asyncio
+import errno
 import logging
 import math
 import secrets
@@ -9,6 +10,7 @@ import ssl
 import time
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
+from typing import Any
 
 import aiomqtt
 
@@ -109,6 +111,7 @@ async def open_mqtt(broker: BrokerAddress, vehicle: str) -> AsyncIterator[MqttSi
     """Connect and publish. A broker that is unreachable or lost raises ConnectionError, also between estimates."""
     prefix = f"{TOPIC_ROOT}/{vehicle}"
     sink = None
+    asyncio.get_running_loop().set_exception_handler(_ignore_write_after_close)
     try:
         async with _client(broker, prefix) as client, asyncio.TaskGroup() as tasks:
             logger.info("Publishing to %s under %s/", broker, prefix)
@@ -155,3 +158,10 @@ def _client(broker: BrokerAddress, prefix: str) -> aiomqtt.Client:
     )
     client.pending_calls_threshold = 2 * MAX_IN_FLIGHT
     return client
+
+
+def _ignore_write_after_close(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
+    """aiomqtt defers add_writer, which fails with a traceback if the broker goes in between. We report the loss."""
+    closed = getattr(context.get("exception"), "errno", None) == errno.EBADF
+    if not (closed and "add_writer" in context["message"]):
+        loop.default_exception_handler(context)
