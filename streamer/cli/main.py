@@ -97,5 +97,5 @@ def _configure_logging() -> None:
         root.addHandler(_StderrHandler())
     logging.getLogger("streamer").setLevel(logging.INFO)
     # The MQTT libraries log every client that leaves, with tracebacks; the sinks report what matters.
-    for library in ("mqtt", "amqtt", "transitions"):
+    for library in ("paho", "amqtt", "transitions"):
         logging.getLogger(library).setLevel(logging.CRITICAL)

@@ -57,7 +57,12 @@ class MqttSink:
             self._state_due.set()
         await self._room.acquire()
         self._newest, self._newest_at_s = payload, time.monotonic()
-        self._tasks.create_task(self._publish_estimate(payload))
+        publication = self._publish_estimate(payload)
+        try:
+            self._tasks.create_task(publication)
+        except RuntimeError:  # The task group is shutting down, because the connection has just failed.
+            publication.close()
+            raise aiomqtt.MqttError("connection lost") from None
 
     async def finish(self) -> None:
         """Wait until the broker has acknowledged every estimate and the last state, then sign off."""
@@ -151,6 +156,7 @@ def _client(broker: BrokerAddress, prefix: str) -> aiomqtt.Client:
         tls_context=ssl.create_default_context() if broker.tls else None,
         identifier=f"soc-stream-{secrets.token_hex(6)}",  # 23 characters, the most that every broker must accept
         will=aiomqtt.Will(f"{prefix}/availability", "offline", qos=1, retain=True),
+        logger=logging.getLogger("paho"),  # aiomqtt resets the level of its default logger when it is imported.
         keepalive=KEEPALIVE_S,
         timeout=ACK_TIMEOUT_S,
         max_inflight_messages=0,  # No second queue inside paho: MqttSink does the limiting.

@@ -105,6 +105,5 @@ def test_lost_broker_is_exit_1(mosquitto, start_command, steady_trip, speed, tim
     await_message(process, "SOC" if speed == "max" else "next sample is due")
     mosquitto.process.kill()
     assert process.wait(60) == 1
-    stderr = process.stderr.read()
-    assert "lost the broker" in stderr.splitlines()[-1]
-    assert "Traceback" not in stderr
+    (message,) = [line for line in process.stderr if "SOC" not in line]
+    assert "lost the broker" in message
