@@ -12,8 +12,10 @@ from pathlib import Path
 
 from streamer import service
 from streamer.cli import model_options, sink_options, trip_options
-from streamer.estimation.errors import InputError, WrongBatteryError
+from streamer.estimation.errors import InputError
 from streamer.estimation.estimator import Estimator
+from streamer.estimation.model import Model
+from streamer.estimation.screen import refuse_other_battery
 from streamer.payload import PayloadBuilder
 from streamer.reading import Reading
 from streamer.sinks.file import check_target
@@ -29,8 +31,8 @@ DEMO_ID = "simulated-demo"
 FAST_SPEED = 60.0
 # and this is long enough to paste the command that it prints into another terminal.
 SUBSCRIBER_WAIT_S = 10.0
-# The first estimate comes within 2 s of input; this covers that at 1 kHz and bounds what is held in memory.
-MAX_TRIAL_READINGS = 2000
+# The battery is judged on this many readings with a voltage, looked for among this many: contactors may start open.
+LIVE_READINGS, MAX_CHECKED_READINGS = 9, 20_000
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -40,7 +42,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     source.add_argument("--demo", action="store_true", help="replay a simulated trip; needs nothing")
     source.add_argument("--replay", metavar="FILE", help="replay a recorded trip")
     group.add_argument("--speed", metavar="N|max", type=_speed, default=1.0, help="times real time (default: 1)")
-    group.add_argument("--initial-soc", metavar="PCT", type=_percent, help="the SOC at the start, if you know it")
+    group.add_argument(
+        "--initial-soc", metavar="PCT", type=model_options.percent, help="the SOC at the start, if you know it"
+    )
     group.add_argument(
         "--id", metavar="NAME", type=_vehicle_id, help=f"names the topics (default: {REPLAY_ID} or {DEMO_ID})"
     )
@@ -65,30 +69,32 @@ def run(namespace: argparse.Namespace) -> int:
         readings = read_trip(Path(namespace.replay), trip_options.from_arguments(namespace))
         name, vehicle = namespace.replay, namespace.id or REPLAY_ID
 
-    try:
-        readings = _tried(readings, Estimator(model, initial_soc_pct=namespace.initial_soc), name)
-        sinks = sink_options.from_arguments(
-            namespace,
-            vehicle=vehicle,
-            title=f"{vehicle}: {Path(name).name}",
-            subscriber_wait_s=SUBSCRIBER_WAIT_S if namespace.speed > FAST_SPEED else 0.0,
-        )
-        estimator = Estimator(model, initial_soc_pct=namespace.initial_soc)
-        payloads = PayloadBuilder(vehicle, start_unix_s=time.time())
-        asyncio.run(service.serve(paced(readings, namespace.speed), estimator, payloads, sinks))
-    except WrongBatteryError as error:
-        raise WrongBatteryError(f"{name}: {error}") from None
+    readings = _checked(readings, model, name)
+    sinks = sink_options.from_arguments(
+        namespace,
+        vehicle=vehicle,
+        title=f"{vehicle}: {Path(name).name}",
+        subscriber_wait_s=SUBSCRIBER_WAIT_S if namespace.speed > FAST_SPEED else 0.0,
+    )
+    estimator = Estimator(model, initial_soc_pct=namespace.initial_soc)
+    payloads = PayloadBuilder(vehicle, start_unix_s=time.time())
+    asyncio.run(service.serve(paced(readings, namespace.speed), estimator, payloads, sinks))
     return 0
 
 
-def _tried(readings: Iterator[Reading], estimator: Estimator, name: str) -> Iterator[Reading]:
-    """Return the same readings once their start has given an estimate, so a refused file opens no sink."""
-    start = []
-    for reading in readings:
+def _checked(readings: Iterator[Reading], model: Model, name: str) -> Iterator[Reading]:
+    """Return the same readings once their start has been checked, so that a refused file opens no sink."""
+    start: list[Reading] = []
+    live = 0
+    for reading in itertools.islice(readings, MAX_CHECKED_READINGS):
         start.append(reading)
-        if estimator.step(reading.sample) or len(start) == MAX_TRIAL_READINGS:
-            return itertools.chain(start, readings)
-    raise InputError(f"{name}: too few usable samples for an estimate. Give a longer trip.")
+        live += reading.sample.voltage_v != 0
+        if live == LIVE_READINGS:
+            break
+    if not start:
+        raise InputError(f"{name}: too few usable samples for an estimate. Give a longer trip.")
+    refuse_other_battery(model, (reading.sample.voltage_v for reading in start), name)
+    return itertools.chain(start, readings)
 
 
 def _speed(text: str) -> float:
@@ -96,15 +102,6 @@ def _speed(text: str) -> float:
         return math.inf if text.lower() == "max" else model_options.positive_number(text)
     except argparse.ArgumentTypeError:
         raise argparse.ArgumentTypeError(f"{text!r} is neither a number above 0 nor max") from None
-
-
-def _percent(text: str) -> float:
-    try:
-        if 0 <= (percent := float(text.removesuffix("%"))) <= 100:
-            return percent
-    except ValueError:
-        pass
-    raise argparse.ArgumentTypeError(f"{text!r} is not a percentage from 0 to 100")
 
 
 def _vehicle_id(text: str) -> str:

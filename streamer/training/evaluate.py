@@ -12,6 +12,7 @@ import numpy as np
 from streamer.estimation.errors import InputError
 from streamer.estimation.estimator import Estimator
 from streamer.estimation.model import Model
+from streamer.estimation.screen import refuse_other_battery
 from streamer.training.metrics import Metrics, Track, measure, pool
 from streamer.training.trip import Trip
 
@@ -65,12 +66,10 @@ def evaluate_trip(model: Model, trip: Trip, *, initial_soc_pct: float | None = N
             f"{trip.name}: no reference SOC to score against. Name its column with --column soc_pct=NAME, "
             "or use --replay to estimate without one."
         )
+    refuse_other_battery(model, trip.voltage_v.tolist(), trip.name)
     whole = Estimator(model, initial_soc_pct=initial_soc_pct)
     without_forest = Estimator(model, initial_soc_pct=initial_soc_pct, use_forest=False)
-    try:
-        run, circuit = run_trip(whole, trip), run_trip(without_forest, trip).fused
-    except InputError as error:
-        raise type(error)(f"{trip.name}: {error}") from error
+    run, circuit = run_trip(whole, trip), run_trip(without_forest, trip).fused
     return Evaluation.from_tracks(
         trip.name, {"fused": run.fused, "forest": run.forest, "counter": run.counter, "circuit": circuit}
     )

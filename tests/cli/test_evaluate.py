@@ -6,10 +6,10 @@ from html import escape
 from itertools import islice
 
 import pytest
-from streamer.replay import demo_trip
 
 from streamer import Estimator, InputError, load_model
 from streamer.cli import evaluate
+from streamer.replay import demo_trip
 
 READINGS = list(islice(demo_trip.readings(), 300))
 

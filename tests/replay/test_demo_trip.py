@@ -3,8 +3,8 @@ import sys
 
 import numpy as np
 import pytest
-from streamer.replay import demo_trip
 
+from streamer.replay import demo_trip
 from streamer.training.trip import Trip
 
 

@@ -4,10 +4,10 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from streamer.replay import demo_trip
 
 from streamer import Estimator, InputError, load_model
 from streamer.estimation.errors import WrongBatteryError
+from streamer.replay import demo_trip
 from streamer.training.evaluate import evaluate_trip, run_trip
 from streamer.training.trip import Trip
 

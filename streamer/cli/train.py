@@ -1,0 +1,125 @@
+"""soc-stream train: learn a model of a battery from recorded trips."""
+
+import argparse
+import logging
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+from rich.console import Console
+from rich.markup import escape
+from rich.progress import Progress
+
+from streamer.cli import model_options, trip_options
+from streamer.estimation.errors import InputError
+from streamer.estimation.model_file import save_model
+from streamer.sources.trip_file import read_trip
+from streamer.training.card import describe
+from streamer.training.outings import with_counted_reference
+from streamer.training.train import STEPS, train
+from streamer.training.trip import Trip
+
+log = logging.getLogger(__name__)
+
+# Nominal and usable capacity differ by a few percent; more is worth a word.
+CAPACITY_SURPRISE = 0.1
+MAX_SEED = 2**32 - 1
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the options of the train command."""
+    parser.add_argument("files", nargs="+", type=Path, metavar="FILE", help="trips of one battery")
+    parser.add_argument("--out", required=True, type=Path, metavar="FILE.npz", help="the model file to write")
+    parser.add_argument("--seed", type=_seed, default=0, metavar="N", help="for repeatable runs (default: 0)")
+    group = parser.add_argument_group("battery")
+    group.add_argument(
+        "--cells", metavar="N", type=model_options.cell_count, help="cells in series (default: from the voltage)"
+    )
+    group.add_argument(
+        "--capacity-ah",
+        metavar="AH",
+        type=model_options.positive_number,
+        help="capacity of the pack; needed only where there is no SOC to learn it from",
+    )
+    start = group.add_mutually_exclusive_group()
+    start.add_argument(
+        "--initial-soc",
+        metavar="PCT",
+        type=model_options.percent,
+        help="files with no SOC column start at this SOC, and are counted from there",
+    )
+    start.add_argument(
+        "--starts-full", dest="initial_soc", action="store_const", const=100.0, help="the same as --initial-soc 100"
+    )
+    trip_options.add_arguments(parser)
+
+
+def run(namespace: argparse.Namespace) -> int:
+    """Train, write the model, and print what it covers and how far off it was on trips held out."""
+    out: Path = namespace.out
+    _check_out(out)
+    files = list({path.resolve(): path for path in namespace.files}.values())  # A trip given twice would test itself.
+    with _progress(len(files) + STEPS) as progress:
+        trips = []
+        for path in files:
+            progress(f"Reading {path.name!r}")
+            trips.append(_read(path, namespace))
+        model = train(
+            trips,
+            name=out.stem,
+            cells=namespace.cells,
+            capacity_ah=namespace.capacity_ah,
+            seed=namespace.seed,
+            progress=progress,
+        )
+    save_model(model, out)
+    print(describe(model), flush=True)
+    if namespace.capacity_ah and abs(model.capacity_ah / namespace.capacity_ah - 1) > CAPACITY_SURPRISE:
+        log.warning(
+            "100 points of the reference SOC are %.4g Ah, not the %g Ah given. The model follows the reference.",
+            model.capacity_ah,
+            namespace.capacity_ah,
+        )
+    if thin := model.card["thin"]:
+        log.warning("the data is thin: %s. The bounds may not hold; record more and train again.", "; ".join(thin))
+    log.info("Wrote %s. Use it with --model %s", out, out)
+    return 0
+
+
+def _read(path: Path, namespace: argparse.Namespace) -> Trip:
+    trip = Trip.from_readings(str(path), read_trip(path, trip_options.from_arguments(namespace)))
+    if np.isfinite(trip.soc_pct).any():
+        return trip
+    if namespace.initial_soc is None or namespace.capacity_ah is None:
+        raise InputError(
+            f"{path}: no SOC to learn from. Name its column with --column soc_pct=NAME; or, if every log starts "
+            "full, give --starts-full and --capacity-ah."
+        )
+    return with_counted_reference(trip, namespace.initial_soc, namespace.capacity_ah)
+
+
+def _check_out(path: Path) -> None:
+    # `--out *.csv` would otherwise write the model over the first trip.
+    if path.suffix.lower() != ".npz" or path.is_dir():
+        raise InputError(f"--out {path}: a model is an .npz file. Give a name that ends in .npz.")
+    if not path.parent.is_dir():
+        raise InputError(f"--out {path}: there is no folder {path.parent}. Create it, or choose another.")
+
+
+@contextmanager
+def _progress(steps: int) -> Iterator[Callable[[str], object]]:
+    """A bar on a terminal, and a line for each step elsewhere."""
+    console = Console(stderr=True)
+    if not console.is_terminal:
+        yield lambda step: log.info("%s", step)
+        return
+    with Progress(console=console, transient=True) as bar:
+        task = bar.add_task("", total=steps + 1)
+        yield lambda step: bar.update(task, description=escape(step), advance=1)
+
+
+def _seed(text: str) -> int:
+    if not text.isdecimal() or int(text) > MAX_SEED:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number from 0 to {MAX_SEED}")
+    return int(text)

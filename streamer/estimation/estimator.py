@@ -1,0 +1,222 @@
+"""Samples in, estimates out."""
+
+from math import hypot, isfinite, sqrt
+
+from streamer.estimation.errors import InputError
+from streamer.estimation.evidence import Evidence
+from streamer.estimation.features import MAX_COUNTED_GAP_S, PCT_PER_C_SECOND, Interval
+from streamer.estimation.filter import JUMP, MAX_SCALE, OFFSET, SCALE, SOC, SocFilter
+from streamer.estimation.health import novelty
+from streamer.estimation.model import Model
+from streamer.estimation.screen import Limits, voltage_range_v
+from streamer.estimation.state import Progress, pack_state, unpack_state
+from streamer.estimation.types import Estimate, Sample
+
+# A pack's temperature holds for about this long; without one, errors are taken to be this many times as large.
+MAX_TEMP_AGE_S, NO_TEMP_DOUBT = 1800.0, 2.0
+# The last good reading stands in for wild ones for this long.
+MAX_HELD_S = 5.0
+# Samples that go back in time are ignored, until this many in a row show that the clock was reset. That then
+# counts as a gap in which anything may have happened.
+CLOCK_RESET_SAMPLES, CLOCK_RESET_GAP_S = 30, 3600.0
+# Longer than any battery lives, and short enough that seconds keep their fractions.
+MAX_STEP_S = 1e9
+# What may flow while the current sensor is stuck, for about as long as a manoeuvre.
+BLIND_RATE_C, BLIND_SPELL_S = 1.0, 300.0
+# While the voltage does not fit, the count is doubted by this much in a second, so that the estimate can recover.
+MISFIT_DRIFT_PCT = 0.3
+# No reference is finer than this.
+MIN_HALF_WIDTH_PCT = 0.2
+# The calibration does not cover a degraded estimate, so its half-width is multiplied by one and grows by the other.
+DEGRADED_FACTOR, DEGRADED_PCT = 1.25, 1.0
+
+
+class Estimator:
+    """Estimates one battery's state of charge from its samples, given in order of time.
+
+    `initial_soc_pct` is trusted unless the voltage plainly contradicts it. Without `use_forest` it is the circuit
+    filter alone.
+    """
+
+    def __init__(self, model: Model, *, initial_soc_pct: float | None = None, use_forest: bool = True) -> None:
+        if initial_soc_pct is not None and not 0 <= initial_soc_pct <= 100:
+            raise InputError(f"{initial_soc_pct} is not a state of charge. Give a percentage from 0 to 100.")
+        self.model = model
+        self.refusal: str | None = None
+        """Why the newest sample cannot be from this battery, if it cannot."""
+        self._use_forest = use_forest
+        self._limits = Limits.of(model)
+        self._progress = Progress(initial_soc_pct)
+        self._filter = SocFilter(model)
+
+    def step(self, sample: Sample) -> Estimate | None:
+        """Take a sample. Return an estimate for the first one in each second, once any has been possible."""
+        p, screen = self._progress, self._progress.screen
+        if not self._advance(sample.time_s):
+            p.rejected_samples += 1
+            return None
+        cell_v, current_c = sample.voltage_v / self.model.cells, sample.current_a / self.model.capacity_ah
+        follows = p.good_s is not None and p.elapsed_s - p.good_s <= MAX_COUNTED_GAP_S
+        possible = self._limits.allow(cell_v, current_c)
+        self.refusal = None if possible else self._refusal(sample)
+        good = possible and screen.accept(cell_v, current_c, follows=follows)
+        temp_c = sample.battery_temp_c
+        good_temp = temp_c is None or screen.accept_temperature(temp_c, p.elapsed_s, follows=follows)
+        p.rejected_samples += not (good and good_temp)
+        if good:
+            p.good_s = p.elapsed_s
+        elif p.good_s is None:
+            return None
+        lost = p.elapsed_s - p.good_s > MAX_HELD_S
+        if not lost:
+            current_c = screen.current_c
+        elif not abs(current_c) <= self._limits.rate_c:
+            current_c = 0.0
+        return self._tick(sample, good=good, lost=lost) if p.features.add(p.elapsed_s, current_c) else None
+
+    def snapshot(self) -> bytes:
+        """The whole state, in a versioned form that `restore` takes."""
+        return pack_state(self.model, self._progress, self._filter)
+
+    def restore(self, snapshot: bytes) -> None:
+        """Go on exactly where a snapshot was taken. One that is damaged, or another model's, raises InputError."""
+        self._progress, self._filter = unpack_state(self.model, snapshot)
+
+    def interrupt(self, off_s: float) -> None:
+        """Say that the next sample comes `off_s` after the last, on a new clock. `elapsed_s` starts again from 0."""
+        p = self._progress
+        off_s = min(max(off_s, 2 * MAX_COUNTED_GAP_S), MAX_STEP_S) if isfinite(off_s) else MAX_STEP_S
+        p.screen.temp_time_s -= p.elapsed_s + off_s
+        if p.features.time_s is not None:
+            p.features.time_s -= p.elapsed_s + off_s
+        p.origin_s = p.good_s = None
+        p.elapsed_s = p.features.due_s = 0.0
+
+    def _advance(self, time_s: float) -> bool:
+        p = self._progress
+        if not isfinite(time_s):
+            return False
+        if p.origin_s is None:
+            p.origin_s = time_s
+        elapsed_s = time_s - p.origin_s
+        if not 0 <= elapsed_s - p.elapsed_s <= MAX_STEP_S:
+            p.backward_samples += 1
+            if p.backward_samples < CLOCK_RESET_SAMPLES:
+                return False
+            elapsed_s = p.elapsed_s + CLOCK_RESET_GAP_S
+            p.origin_s = time_s - elapsed_s
+        p.elapsed_s, p.backward_samples = elapsed_s, 0
+        return True
+
+    def _refusal(self, sample: Sample) -> str:
+        model, (low_v, high_v) = self.model, voltage_range_v(self.model)
+        if low_v <= sample.voltage_v <= high_v:
+            return f"{sample.current_a:g} A is not possible for the {model.capacity_ah:.3g} Ah of model {model.name}"
+        return (
+            f"{sample.voltage_v:g} V is not possible for model {model.name}, which takes {low_v:.3g} to {high_v:.3g} V"
+        )
+
+    def _temperature_c(self, sample: Sample) -> tuple[float, bool]:
+        """The temperature to go by, and whether it is a guess."""
+        p, coverage = self._progress, self.model.coverage
+        if coverage.temp_c is None:
+            return coverage.typical_temp_c, False
+        if p.screen.temp_c is not None:
+            return p.screen.temp_c, p.elapsed_s - p.screen.temp_time_s > MAX_TEMP_AGE_S
+        if sample.ambient_temp_c is None or not isfinite(sample.ambient_temp_c):
+            return coverage.typical_temp_c, True
+        # A pack in use is warmer than the air, and a garaged one milder.
+        guess_c = (sample.ambient_temp_c + coverage.typical_temp_c) / 2
+        return min(max(guess_c, coverage.temp_c[0]), coverage.temp_c[1]), True
+
+    def _tick(self, sample: Sample, *, good: bool, lost: bool) -> Estimate:
+        p, model, soc_filter = self._progress, self.model, self._filter
+        screen, health = p.screen, p.health
+        temp_c, temp_guessed = self._temperature_c(sample)
+        interval = p.features.tick(screen.cell_v, temp_c)
+        evidence = Evidence(model, p.features, temp_c, use_forest=self._use_forest)
+        step_s = 0.0 if interval.gap_s else interval.counted_s
+        if p.coulomb_pct is None:
+            given = p.initial_soc_pct
+            soc_filter.start(evidence.implied_pct if given is None else given, given=given is not None)
+        else:
+            soc_filter.predict(interval, rate_c=health.current_c, blind_pct=self._blind_pct(interval, lost=lost))
+
+        soc_pct, sigma_pct = soc_filter.prediction()
+        screen.calibrate(model, soc_pct, temp_c)
+        doubt, unfamiliar = novelty(model.coverage, soc_pct, screen.current_c, temp_c)
+        if good:
+            health.watch(screen.cell_v, screen.current_c, screen.resistance_v, step_s, interval.charge_pct)
+        if good and not health.voltage_stuck:
+            doubt *= NO_TEMP_DOUBT if temp_guessed or health.current_stuck else 1.0
+            measurements = evidence.measurements(soc_pct, sigma_pct, step_s, doubt)
+            soc_filter.update(measurements)
+            allowed_pct = hypot(sigma_pct, measurements[0].error_sigma_pct())
+            health.watch_fit(abs(evidence.implied_pct - soc_pct) / allowed_pct, step_s)
+        if lost or health.voltage_stuck:
+            p.features.forget_windows()
+            evidence.forest_pct = None
+        reason = self._fault(lost=lost) or ("no battery temperature" if temp_guessed else unfamiliar)
+        return self._estimate(sample, interval, evidence, reason)
+
+    def _blind_pct(self, interval: Interval, *, lost: bool) -> float:
+        health = self._progress.health
+        if lost or health.current_stuck:
+            rate_c = hypot(BLIND_RATE_C, self._progress.screen.current_c)
+            return rate_c * PCT_PER_C_SECOND * sqrt(BLIND_SPELL_S * interval.counted_s)
+        return MISFIT_DRIFT_PCT * sqrt(interval.counted_s) if health.misfit else 0.0
+
+    def _fault(self, *, lost: bool) -> str | None:
+        health = self._progress.health
+        if lost:
+            return self.refusal or "the readings jump about"
+        if health.inverted:
+            return "the current's sign looks inverted: positive must charge"
+        if health.voltage_stuck and health.current_stuck:
+            return "voltage and current are stuck"
+        if health.voltage_stuck or health.current_stuck:
+            return f"the {'voltage' if health.voltage_stuck else 'current'} sensor is stuck"
+        return "the voltage does not fit the model" if health.misfit else None
+
+    def _estimate(self, sample: Sample, interval: Interval, evidence: Evidence, reason: str | None) -> Estimate:
+        p, model = self._progress, self.model
+        mean, covariance = self._filter.belief()
+        soc_pct = _percent(mean[SOC])
+        half_pct = hypot(model.noise.bound_sigmas * sqrt(max(covariance[SOC][SOC], 0.0)), MIN_HALF_WIDTH_PCT)
+        if reason:
+            half_pct = DEGRADED_FACTOR * half_pct + DEGRADED_PCT
+        if p.health.inverted:
+            half_pct = 100.0
+        elif p.health.misfit:
+            half_pct += abs(evidence.implied_pct - soc_pct)
+
+        # The counter alone starts where the estimate does, and is told only of charge that moved in a gap.
+        if p.coulomb_pct is None:
+            p.coulomb_pct = soc_pct if p.initial_soc_pct is None else p.initial_soc_pct
+        p.coulomb_pct = _percent(p.coulomb_pct + interval.charge_pct)
+        if interval.gap_s and abs(mean[JUMP]) > half_pct:
+            p.coulomb_pct = soc_pct
+
+        capacity_ah = model.capacity_ah / (1 + min(max(mean[SCALE], -MAX_SCALE / 2), MAX_SCALE))
+        return Estimate(
+            elapsed_s=p.elapsed_s,
+            soc_pct=soc_pct,
+            soc_low_pct=_percent(soc_pct - half_pct),
+            soc_high_pct=_percent(soc_pct + half_pct),
+            forest_soc_pct=None if evidence.forest_pct is None else _percent(evidence.forest_pct),
+            coulomb_soc_pct=p.coulomb_pct,
+            voltage_v=sample.voltage_v,
+            current_a=sample.current_a,
+            battery_temp_c=sample.battery_temp_c,
+            ambient_temp_c=sample.ambient_temp_c,
+            capacity_ah=capacity_ah,
+            energy_kwh=model.cells * capacity_ah * model.circuit.energy_wh_per_ah(soc_pct) / 1000,
+            current_offset_a=mean[OFFSET] * model.capacity_ah,
+            rejected_samples=p.rejected_samples,
+            status="degraded" if reason else "ok",
+            reason=reason,
+        )
+
+
+def _percent(value: float) -> float:
+    return 0.0 if value < 0 else 100.0 if value > 100 else value

@@ -1,0 +1,135 @@
+"""Rolling features of one cell's share of the pack, in constant memory and at any sample rate.
+
+Voltage is per cell and current is in C (multiples of the capacity), so that one set of constants serves any pack.
+"""
+
+from dataclasses import dataclass, field
+from math import asinh, exp, expm1
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+
+# Slowest polling seen in phone apps is 17 s; past this the current in between is unknown.
+MAX_COUNTED_GAP_S = 30.0
+PCT_PER_C_SECOND = 100 / 3600
+# Time constants of the RC pairs, a factor of five apart: from charge transfer to diffusion.
+RC_TAUS_S = (2.0, 10.0, 50.0, 250.0, 1500.0)
+# How much of the first current each pair is taken to have seen already: a log rarely starts at rest.
+RC_START_SHARES = (0.9, 0.5, 0.2, 0.05, 0.0)
+WINDOWS_S = (10.0, 60.0, 300.0, 1500.0)
+REFERENCE_TEMP_C = 25.0
+# Resistance goes roughly as g = exp(-0.03 (T - 25)); the fit mixes 1, g and g^2 to get each pair's own rate.
+COLDNESS_PER_C = 0.03
+# Charge transfer follows asinh(k i), after Butler and Volmer. Only the current and the three fast pairs bend.
+BEND_PER_C, BENT_LOADS = 1.5, 4
+# Sample times that should fall on a whole second miss it by rounding.
+TICK_TOLERANCE_S = 1e-6
+
+# The columns of a frame. The first TERMS are what the circuit's voltage is linear in; see `circuit_terms`.
+LOADS = 1 + len(RC_TAUS_S)
+CURRENT, WARMTH = 1, 1 + 3 * LOADS + 2 * BENT_LOADS
+TERMS = WARMTH + 2
+VOLTAGE, COUNT, AGE = TERMS, TERMS + 1, TERMS + 2
+FRAME_SHAPE = (1 + len(WINDOWS_S), TERMS + 3)
+
+
+def coldness(temp_c: float) -> float:
+    """g: the factor by which resistance roughly exceeds its value at 25 C."""
+    return exp(-COLDNESS_PER_C * (temp_c - REFERENCE_TEMP_C))
+
+
+def circuit_terms(loads: list[float], temp_c: float) -> list[float]:
+    """1, x, g x, g^2 x, asinh(k g x), asinh(k g^2 x), (T - 25) / 25 and g - 1, for x = the current and each pair's."""
+    g = coldness(temp_c)
+    cold = [g * x for x in loads]
+    colder = [g * x for x in cold]
+    bent = [asinh(BEND_PER_C * x) for x in cold[:BENT_LOADS] + colder[:BENT_LOADS]]
+    return [1.0, *loads, *cold, *colder, *bent, temp_c / REFERENCE_TEMP_C - 1, g - 1]
+
+
+@dataclass(slots=True)
+class Interval:
+    """What happened between two ticks."""
+
+    counted_s: float = 0.0
+    gap_s: float = 0.0
+    charge_pct: float = 0.0
+    throughput_pct: float = 0.0
+    roughness_pct2: float = 0.0
+    """The sum of (change in current x time step)^2: how much the count may have missed between samples."""
+
+
+@dataclass(slots=True)
+class RollingFeatures:
+    """Takes every sample, and gives a frame once a second.
+
+    Row 0 of a frame holds the present values, and each later row their mean over one of WINDOWS_S.
+    """
+
+    time_s: float | None = None
+    due_s: float = 0.0
+    age_s: float = 0.0
+    """Seconds since the start or the last gap."""
+    count_pct: float = 0.0
+    loads: list[float] = field(default_factory=lambda: [0.0] * LOADS)
+    """The current, then the current through each RC pair's resistor."""
+    window_weights: list[float] = field(default_factory=lambda: [0.0] * len(WINDOWS_S))
+    interval: Interval = field(default_factory=Interval)
+    frame: Array = field(default_factory=lambda: np.zeros(FRAME_SHAPE))
+
+    def add(self, elapsed_s: float, current_c: float) -> bool:
+        """Count one sample, and say whether a tick is due."""
+        step_s = float("inf") if self.time_s is None else elapsed_s - self.time_s
+        if step_s > MAX_COUNTED_GAP_S:
+            self._restart(step_s, current_c)
+        elif step_s > 0:
+            self._count(step_s, current_c)
+        self.time_s = elapsed_s
+        return elapsed_s >= self.due_s
+
+    def tick(self, cell_v: float, temp_c: float) -> Interval:
+        """Bring `frame` up to date, and return what happened since the last tick."""
+        interval, self.interval = self.interval, Interval()
+        self.due_s = ((self.time_s or 0.0) + TICK_TOLERANCE_S) // 1 + 1 - TICK_TOLERANCE_S
+        # Exponential means, each divided by its own total weight so that a young window is not pulled towards 0.
+        gains, weights, step_s = [1.0], self.window_weights, max(interval.counted_s, 0.5)
+        for k, window_s in enumerate(WINDOWS_S):
+            share = -expm1(-step_s / window_s)
+            weights[k] += share * (1 - weights[k])
+            gains.append(share / weights[k])
+        now = np.array([*circuit_terms(self.loads, temp_c), cell_v, self.count_pct, self.age_s])
+        self.frame += np.array(gains)[:, None] * (now - self.frame)
+        self.frame[0] = now
+        return interval
+
+    def forget_windows(self) -> None:
+        """Start the means afresh at the next tick."""
+        self.window_weights = [0.0] * len(WINDOWS_S)
+
+    def _count(self, step_s: float, current_c: float) -> None:
+        loads, interval = self.loads, self.interval
+        before_c = loads[0]
+        change_c = current_c - before_c
+        charge_pct = (before_c + change_c / 2) * step_s * PCT_PER_C_SECOND
+        self.count_pct += charge_pct
+        self.age_s += step_s
+        interval.counted_s += step_s
+        interval.charge_pct += charge_pct
+        interval.throughput_pct += abs(charge_pct)
+        interval.roughness_pct2 += (change_c * step_s * PCT_PER_C_SECOND) ** 2
+        loads[0] = current_c
+        # The exact response of an RC pair to a current that runs in a straight line between the samples.
+        for k, tau_s in enumerate(RC_TAUS_S, 1):
+            share = -expm1(-step_s / tau_s)
+            loads[k] += share * (before_c - loads[k]) + change_c * (1 - share * tau_s / step_s)
+
+    def _restart(self, gap_s: float, current_c: float) -> None:
+        if self.time_s is not None:
+            self.interval.gap_s += gap_s
+        self.age_s = 0.0
+        self.forget_windows()
+        self.loads[0] = current_c
+        for k, (tau_s, share) in enumerate(zip(RC_TAUS_S, RC_START_SHARES, strict=True), 1):
+            self.loads[k] += -expm1(-gap_s / tau_s) * (share * current_c - self.loads[k])

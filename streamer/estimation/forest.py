@@ -1,0 +1,94 @@
+"""A random forest in flat arrays. It learns what the circuit gets wrong, so it need not extrapolate the SOC itself."""
+
+from dataclasses import dataclass, field
+from math import sqrt
+
+import numpy as np
+from numpy.typing import NDArray
+
+from streamer.estimation.features import AGE, CURRENT, FRAME_SHAPE, LOADS, RC_TAUS_S, VOLTAGE, WARMTH, WINDOWS_S, Array
+
+LEAF = -1
+# The row of a frame whose implied SOC the forest corrects: the 60 s mean.
+BASE_ROW = 2
+# Lab cycles all start full, so the time since the start gives their SOC away. Training has windows of this length that
+# start anywhere; beyond it the forest is not told the time.
+MAX_AGE_S = 2000.0
+
+_ROW_NAMES = ("now", *(f"over {window_s:g} s" for window_s in WINDOWS_S))
+_ROWS, _COLUMNS = FRAME_SHAPE
+
+
+def _cell(row: int, column: int) -> int:
+    return _ROWS + row * _COLUMNS + column
+
+
+# Each input is one value, or the difference of two, out of the implied SOCs followed by the flattened frame.
+_INPUTS: dict[str, tuple[int, int | None]] = {
+    "implied SOC": (BASE_ROW, None),
+    **{f"implied SOC {name}, less that": (row, BASE_ROW) for row, name in enumerate(_ROW_NAMES) if row != BASE_ROW},
+    "voltage": (_cell(0, VOLTAGE), None),
+    "voltage change": (_cell(0, VOLTAGE), _cell(1, VOLTAGE)),
+    "temperature": (_cell(0, WARMTH), None),
+    "temperature change": (_cell(0, WARMTH), _cell(3, WARMTH)),
+    **{f"current {name}": (_cell(row, CURRENT), None) for row, name in enumerate(_ROW_NAMES)},
+    **{f"{RC_TAUS_S[k - 1]:g} s pair's current": (_cell(0, CURRENT + k), None) for k in range(1, LOADS)},
+    "elapsed time": (_cell(0, AGE), None),
+}
+INPUT_NAMES = tuple(_INPUTS)
+_SELECTION = np.zeros((_cell(_ROWS, 0), len(_INPUTS)))
+for _k, (_plus, _minus) in enumerate(_INPUTS.values()):
+    _SELECTION[_plus, _k] = 1.0
+    if _minus is not None:
+        _SELECTION[_minus, _k] = -1.0
+_CAPS = np.array([MAX_AGE_S if name == "elapsed time" else np.inf for name in INPUT_NAMES])
+
+
+def forest_inputs(frames: Array, implied_pct: Array) -> NDArray[np.float32]:
+    """The values named by INPUT_NAMES, in the single precision that scikit-learn splits on."""
+    values = np.concatenate((implied_pct, frames.reshape(*frames.shape[:-2], -1)), axis=-1)
+    return np.asarray(np.minimum(values @ _SELECTION, _CAPS), dtype=np.float32)
+
+
+@dataclass(frozen=True, eq=False)
+class Forest:
+    """Trees end to end, each in depth-first order, so that a node's left child is the next node."""
+
+    roots: NDArray[np.int32]
+    feature: NDArray[np.int8]
+    """The input that a node splits on, or LEAF."""
+    value: Array
+    """A node's threshold, or a leaf's answer."""
+    right: NDArray[np.int32]
+    _lists: tuple[list[int], list[int], list[float], list[int]] = field(init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        # Python indexes a list several times faster than an array.
+        object.__setattr__(
+            self, "_lists", tuple(a.tolist() for a in (self.roots, self.feature, self.value, self.right))
+        )
+
+    def predict(self, inputs: list[float]) -> tuple[float, float]:
+        """The mean of the trees' answers, and their standard deviation."""
+        roots, feature, value, right = self._lists
+        total = squares = 0.0
+        for node in roots:
+            while (k := feature[node]) >= 0:
+                node = node + 1 if inputs[k] <= value[node] else right[node]
+            answer = value[node]
+            total += answer
+            squares += answer * answer
+        mean = total / len(roots)
+        return mean, sqrt(max(squares / len(roots) - mean * mean, 0.0))
+
+    def is_sound(self, input_count: int) -> bool:
+        """Whether every walk from a root ends at a leaf, inside the arrays."""
+        nodes = len(self.feature)
+        if not len(self.roots) or not nodes == len(self.value) == len(self.right):
+            return False
+        splits = np.flatnonzero(self.feature >= 0)
+        return bool(
+            ((self.roots >= 0) & (self.roots < nodes)).all()
+            and (self.feature < input_count).all()
+            and ((self.right[splits] > splits + 1) & (self.right[splits] < nodes)).all()
+        )

@@ -1,0 +1,55 @@
+"""Everything that training learns about a battery."""
+
+import hashlib
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, Self
+
+from streamer.estimation.circuit import Circuit
+from streamer.estimation.forest import Forest
+from streamer.estimation.noise import Noise, Spread
+
+Range = tuple[float, float]
+
+
+@dataclass(frozen=True, slots=True)
+class Coverage:
+    """The lowest and highest values in the training data."""
+
+    soc_pct: Range
+    cell_v: Range
+    current_c: Range
+    temp_c: Range | None
+    """None if the trips had no temperature; the model then ignores it."""
+    typical_temp_c: float
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """A battery of `cells` in series. All but the pack's size is per cell and per unit of capacity."""
+
+    name: str
+    cells: int
+    capacity_ah: float
+    circuit: Circuit = field(repr=False)
+    forest: Forest = field(repr=False)
+    noise: Noise = field(repr=False)
+    coverage: Coverage = field(repr=False)
+    spread: Spread = field(default=Spread(), repr=False)
+    generic: bool = False
+    """Whether it stands for a chemistry, and must be given a pack's size."""
+    card: Mapping[str, Any] = field(default_factory=dict, repr=False)
+    """What training measured. The estimator does not read it."""
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """Equal for two models if an estimator's state carries over from one to the other."""
+        digest = hashlib.sha256(f"{self.cells} {float(self.capacity_ah)!r}".encode())
+        for array in (self.circuit.table, self.forest.value):
+            digest.update(array.astype("<f8").tobytes())
+        return digest.hexdigest()[:16]
+
+    def for_other_battery(self, spread_pct: float) -> Self:
+        """The model for another battery of its type, whose curve may be off by this standard deviation in points."""
+        return replace(self, spread=replace(self.spread, soc_pct=max(self.spread.soc_pct, spread_pct)))

@@ -1,0 +1,73 @@
+"""Set the width of the bounds from the errors of the real estimator on outings that its model did not see."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from streamer.estimation.estimator import Estimator
+from streamer.estimation.model import Model
+from streamer.training.evaluate import run_trip
+from streamer.training.metrics import Track, pool
+from streamer.training.passages import ticks_in
+from streamer.training.trip import Trip
+
+COVERAGE, NORMAL_SIGMAS = 0.95, 1.96
+# Errors last a whole outing, so n groups are about n observations: aim higher when they are few, as conformal
+# prediction does, but not at the single worst second.
+MAX_AIM = 0.99
+# However lucky the outings, never claim much more than the filter itself does.
+MIN_SIGMAS = 1.5
+# These bound the time that calibration takes.
+MAX_WHOLE_TICKS, MAX_OUTING_S = 70_000, 4 * 3600.0
+JOINS, JOIN_S = 40, 900.0
+
+
+@dataclass(frozen=True)
+class Trials:
+    """Held-out estimates of whole outings, and of outings joined part-way; neither with a starting SOC."""
+
+    whole: Track
+    joined: Track
+
+
+def run_trials(unseen: Sequence[tuple[Model, Trip]], rng: np.random.Generator) -> Trials:
+    """Run each outing with the model beside it, which must not have been fitted to it."""
+    whole, budget = [], MAX_WHOLE_TICKS
+    for k in rng.permutation(len(unseen)).tolist():
+        model, outing = unseen[k]
+        if budget > 0:
+            part = _window(outing, 0, MAX_OUTING_S)
+            whole.append(run_trip(Estimator(model), part).fused)
+            budget -= ticks_in(part)
+    ticks = np.array([ticks_in(outing) for _, outing in unseen])
+    joined = []
+    for k in rng.choice(len(unseen), JOINS, p=ticks / ticks.sum()).tolist():
+        model, outing = unseen[k]
+        joined.append(run_trip(Estimator(model), _window(outing, int(rng.integers(len(outing))), JOIN_S)).fused)
+    return Trials(pool(whole), pool(joined))
+
+
+def bound_sigmas(trials: Trials, groups: int) -> float:
+    """The factor that puts enough of the trials inside their bounds. They must have run at NORMAL_SIGMAS."""
+    track = pool([trials.whole, trials.joined])
+    ratios = np.abs(track.error_pct) / _half_width_pct(track)
+    aim = min(COVERAGE * (groups + 1) / groups, MAX_AIM)
+    return max(NORMAL_SIGMAS * float(np.nanquantile(ratios, aim)), MIN_SIGMAS)
+
+
+def rescaled(track: Track, sigmas: float) -> Track:
+    """The track with the bounds that this factor would have given."""
+    half_pct = _half_width_pct(track) * sigmas / NORMAL_SIGMAS
+    return replace(
+        track, low_pct=np.maximum(track.soc_pct - half_pct, 0), high_pct=np.minimum(track.soc_pct + half_pct, 100)
+    )
+
+
+def _half_width_pct(track: Track) -> np.typing.NDArray[np.float64]:
+    # One side may be cut off at 0 or 100.
+    return np.maximum(track.high_pct - track.soc_pct, track.soc_pct - track.low_pct)
+
+
+def _window(trip: Trip, first: int, length_s: float) -> Trip:
+    return trip.rows(slice(first, int(np.searchsorted(trip.time_s, trip.time_s[first] + length_s))))

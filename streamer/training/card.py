@@ -1,0 +1,27 @@
+"""What training found, in words."""
+
+from streamer.estimation.model import Model
+
+
+def describe(model: Model) -> str:
+    """The pack, the range that the data covered, and the cross-validated error."""
+    card, coverage = model.card, model.coverage
+    temperature = "no temperature" if coverage.temp_c is None else "{:.0f} to {:.0f} C".format(*coverage.temp_c)
+    lines = [
+        f"Pack       {model.cells} in series, {model.capacity_ah:.4g} Ah",
+        f"Data       {card['trips']} files, {card['groups']} days or trips, {card['hours']:.1f} hours",
+        "Range      SOC {:.0f} to {:.0f} %, {:.4g} to {:.4g} V, {:.3g} to {:.3g} A, {}".format(
+            *coverage.soc_pct,
+            *(model.cells * cell_v for cell_v in coverage.cell_v),
+            *(model.capacity_ah * rate_c for rate_c in coverage.current_c),
+            temperature,
+        ),
+        "Cross-validated error in points, with no starting SOC:",
+    ]
+    for label, key in (("from the start", "whole"), ("joined part-way", "joined")):
+        if (figures := card[key])["rows"]:
+            lines.append(
+                "  {label:16} RMSE {rmse_pct:.2f}  MAE {mae_pct:.2f}  max {max_error_pct:.1f}  "
+                "inside bounds {coverage_pct:.0f} %  half-width {half_width_pct:.1f}".format(label=label, **figures)
+            )
+    return "\n".join(lines)

@@ -1,0 +1,119 @@
+"""Fit the circuit's table by robust, regularised least squares.
+
+Resistances are first explained by a part that cannot be negative, so that they extrapolate as physics would. A smooth,
+shrunken part of either sign then adds the detail. Each outing gets an offset and a decaying start of its own, which
+keeps one unusual day out of the curve.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg import block_diag, cholesky, solve, solve_triangular
+from scipy.optimize import nnls
+
+from streamer.estimation.circuit import GRID_STEP_PCT, SOC_GRID_PCT, Circuit
+from streamer.estimation.features import CURRENT, LOADS, TERMS, VOLTAGE, WARMTH, Array
+from streamer.training.passages import Rows
+
+MAX_ROWS = 8000
+OCV_KNOTS_PCT = SOC_GRID_PCT[::2]
+DETAIL_KNOTS_PCT = np.array([0.0, 5, 10, 20, 30, 45, 60, 75, 90, 100])
+# Resistance climbs towards empty over about this many points.
+EMPTY_RISE_PCT = 8.0
+START_TAU_S = 250.0
+# Penalties, beside a weighted mean square error in volts. Chosen by cross-validation over the training sets.
+OCV_BEND, BASE_SIZE, DETAIL, SLOW_DETAIL, WARMTH_DETAIL = 3e-3, 1e-5, 1e-3, 1e-2, 1e-2
+OUTING_OFFSET, OUTING_START = 0.2, 1.3
+# A row under this much load counts half, since the circuit errs in proportion to its drop.
+HALF_WEIGHT_C = 1.0
+ROBUST_ROUNDS, ROBUST_SIGMAS = 3, 2.5
+MAD_TO_SIGMA = 1.4826
+# The open-circuit voltage rises by at least this much a point, and outside the data by at least this much.
+MIN_OCV_SLOPE_V, MIN_OUTSIDE_SLOPE_V = 1e-4, 4e-3
+
+_LOAD_TERMS = np.arange(CURRENT, WARMTH)
+_SLOW_TERMS = [CURRENT + power * LOADS + k for power in range(3) for k in (LOADS - 2, LOADS - 1)]
+
+
+def fit_circuit(rows: Rows) -> Circuit:
+    """Fit on the rows of whole outings."""
+    whole = np.flatnonzero(rows.whole)
+    rows = rows[whole[:: -(-len(whole) // MAX_ROWS)]]
+    terms, cell_v = rows.frames[:, 0, :TERMS], rows.frames[:, 0, VOLTAGE]
+    design = np.hstack(
+        [(terms[:, which, None] * shape[:, None, :]).reshape(len(rows), -1) for which, shape in _parts(rows.soc_pct)]
+    )
+    penalty = _penalty()
+    free = len(OCV_KNOTS_PCT) + (TERMS - 1) * len(DETAIL_KNOTS_PCT)
+
+    load_weights = 1 / (1 + (terms[:, CURRENT] / HALF_WEIGHT_C) ** 2)
+    weights = load_weights
+    for _ in range(ROBUST_ROUNDS):
+        coefficients = _solve(design, cell_v, weights / weights.sum(), rows, penalty, free)
+        residual = (cell_v - design @ coefficients) * np.sqrt(load_weights)
+        sigma = MAD_TO_SIGMA * np.median(np.abs(residual)) + 1e-6
+        weights = load_weights / (1 + (residual / (ROBUST_SIGMAS * sigma)) ** 2)
+
+    table, used = np.zeros((TERMS, len(SOC_GRID_PCT))), 0
+    # Outside the data the resistances stay as they were at its edge.
+    inside_pct = np.clip(SOC_GRID_PCT, rows.soc_pct.min(), rows.soc_pct.max())
+    for which, shape in _parts(inside_pct):
+        size = len(which) * shape.shape[1]
+        table[which] += coefficients[used : used + size].reshape(len(which), -1) @ shape.T
+        used += size
+    ocv_v = _hats(SOC_GRID_PCT, OCV_KNOTS_PCT) @ coefficients[: len(OCV_KNOTS_PCT)]
+    table[0] = _rising(ocv_v, inside_pct == SOC_GRID_PCT, float(np.median(rows.soc_pct)))
+    return Circuit(table)
+
+
+def _parts(soc_pct: Array) -> list[tuple[NDArray[np.intp], Array]]:
+    """The terms that each part of the table multiplies, and its shapes over SOC: curve, detail, non-negative base."""
+    base = np.column_stack([np.ones_like(soc_pct), np.exp(-soc_pct / EMPTY_RISE_PCT)])
+    return [
+        (np.arange(1), _hats(soc_pct, OCV_KNOTS_PCT)),
+        (np.arange(1, TERMS), _hats(soc_pct, DETAIL_KNOTS_PCT)),
+        (_LOAD_TERMS, base),
+    ]
+
+
+def _hats(soc_pct: Array, knots_pct: Array) -> Array:
+    return np.column_stack([np.interp(soc_pct, knots_pct, row) for row in np.eye(len(knots_pct))])
+
+
+def _penalty() -> Array:
+    bend = np.diff(np.eye(len(OCV_KNOTS_PCT)), 2, axis=0)
+    step = np.diff(np.eye(len(DETAIL_KNOTS_PCT)), axis=0)
+    strength = np.full(TERMS, DETAIL)
+    strength[_SLOW_TERMS], strength[WARMTH:] = SLOW_DETAIL, WARMTH_DETAIL
+    detail = np.kron(np.diag(strength[1:]), step.T @ step + np.eye(len(DETAIL_KNOTS_PCT)))
+    curve = OCV_BEND * bend.T @ bend + 1e-12 * np.eye(len(OCV_KNOTS_PCT))
+    return np.asarray(block_diag(curve, detail, BASE_SIZE * np.eye(2 * len(_LOAD_TERMS))))
+
+
+def _solve(design: Array, target: Array, weights: Array, rows: Rows, penalty: Array, free: int) -> Array:
+    """Least squares in which the coefficients after the first `free` cannot be negative."""
+    both = np.column_stack([design, target])
+    gram = both.T @ (weights[:, None] * both)
+    outings = np.unique(rows.outing)
+    for outing in outings:
+        # Eliminate this outing's own two unknowns.
+        mine = rows.outing == outing
+        own = np.column_stack([np.ones(mine.sum()), np.exp(-rows.elapsed_s[mine] / START_TAU_S)])
+        weighted = own.T * weights[mine]
+        cross = weighted @ both[mine]
+        gram -= cross.T @ solve(weighted @ own + np.diag([OUTING_OFFSET, OUTING_START]) / len(outings), cross)
+    gram[:-1, :-1] += penalty
+
+    follow = solve(gram[:free, :free], gram[:free, free:], assume_a="sym")
+    rest = gram[free:, free:] - gram[free:, :free] @ follow
+    root = cholesky(rest[:-1, :-1])
+    base, _ = nnls(root, solve_triangular(root, rest[:-1, -1], trans="T"), maxiter=10_000)
+    return np.concatenate([follow[:, -1] - follow[:, :-1] @ base, base])
+
+
+def _rising(ocv_v: Array, inside: NDArray[np.bool_], middle_pct: float) -> Array:
+    least_v = GRID_STEP_PCT * np.where(inside[1:] | inside[:-1], MIN_OCV_SLOPE_V, MIN_OUTSIDE_SLOPE_V)
+    ramp_v = np.concatenate([[0.0], np.cumsum(least_v)])
+    level_v, middle = ocv_v - ramp_v, int(np.searchsorted(SOC_GRID_PCT, middle_pct))
+    level_v[middle:] = np.maximum.accumulate(level_v[middle:])
+    level_v[middle::-1] = np.minimum.accumulate(level_v[middle::-1])
+    return level_v + ramp_v

@@ -1,0 +1,129 @@
+"""Fit the size of each lasting error to residuals on outings that circuit and forest did not see.
+
+A handful of rows from one passage is a draw from N(0, sum_m size_m^2 basis_m basis_m' * correlation_m). The sizes are
+the maximum-likelihood variance components, with Student's t weights so that one bad passage does not set them.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from streamer.estimation.circuit import GRID_STEP_PCT, value_at
+from streamer.estimation.evidence import secant_v
+from streamer.estimation.features import AGE, CURRENT, LOADS, REFERENCE_TEMP_C, VOLTAGE, WARMTH, Array, coldness
+from streamer.estimation.forest import BASE_ROW
+from streamer.estimation.health import novelty
+from streamer.estimation.model import Model
+from streamer.estimation.noise import (
+    FOREST_HORIZONS,
+    START_ERRORS,
+    VOLTAGE_HORIZONS,
+    Horizon,
+    Noise,
+    forest_bases,
+    voltage_bases,
+)
+from streamer.training.fit_forest import forest_problem
+from streamer.training.passages import Rows
+
+DRAW_ROWS, ROUNDS, DEGREES_OF_FREEDOM = 32, 40, 4.0
+# A long outing gives one draw for every so many rows.
+ROWS_PER_DRAW = 250
+MIN_VOLTAGE_SHARE, MAX_VOLTAGE_SHARE = 0.05, 0.5
+
+
+@dataclass(frozen=True)
+class Draw:
+    """Residuals at a few rows of one passage, and the bases of their errors."""
+
+    elapsed_s: Array
+    throughput_pct: Array
+    voltage_residuals: Array
+    voltage_bases: Array
+    forest_residuals: Array
+    forest_bases: Array
+    circuit_residuals: Array
+    """In points of SOC, as the forest's are."""
+
+
+def draw_residuals(model: Model, unseen: Rows, rng: np.random.Generator) -> list[Draw]:
+    """Sample each passage of rows that the model was not fitted to."""
+    draws = []
+    for passage in np.unique(unseen.passage):
+        mine = np.flatnonzero(unseen.passage == passage)
+        for _ in range(len(mine) // ROWS_PER_DRAW + 1):
+            draws.append(_draw(model, unseen[np.sort(rng.choice(mine, min(DRAW_ROWS, len(mine)), replace=False))]))
+    return draws
+
+
+def fit_noise(draws: Sequence[Draw], capacity_share: float, bound_sigmas: float) -> Noise:
+    """Fit the sizes of the voltage's errors and of the forest's, and weigh the two by their mean square errors."""
+    forest = np.mean(np.concatenate([d.forest_residuals for d in draws]) ** 2)
+    circuit = np.mean(np.concatenate([d.circuit_residuals for d in draws]) ** 2)
+    return Noise(
+        _variance_components(draws, [(d.voltage_residuals, d.voltage_bases) for d in draws], VOLTAGE_HORIZONS),
+        _variance_components(draws, [(d.forest_residuals, d.forest_bases) for d in draws], FOREST_HORIZONS),
+        float(np.clip(forest / (circuit + 1e-12), MIN_VOLTAGE_SHARE, MAX_VOLTAGE_SHARE)),
+        capacity_share,
+        bound_sigmas,
+    )
+
+
+def _draw(model: Model, rows: Rows) -> Draw:
+    inputs, targets = forest_problem(rows, model.circuit)
+    voltage, forest = [], []
+    for frame, soc_pct, row, target in zip(rows.frames, rows.soc_pct.tolist(), inputs.tolist(), targets, strict=True):
+        curves, now = model.circuit.curves(frame), frame[0].tolist()
+        temp_c = (now[WARMTH] + 1) * REFERENCE_TEMP_C
+        doubt, _ = novelty(model.coverage, soc_pct, now[CURRENT], temp_c)
+        expected_v = value_at(curves[0].tolist(), soc_pct)
+        bases = voltage_bases(
+            secant_v(curves[BASE_ROW].tolist(), soc_pct, 2 * GRID_STEP_PCT, soc_pct),
+            expected_v - value_at(model.circuit.ocv_v, soc_pct),
+            now[CURRENT : CURRENT + LOADS],
+            model.circuit.resistances(soc_pct, coldness(temp_c)),
+        )
+        for k in range(START_ERRORS.start, START_ERRORS.stop):
+            bases[k] *= np.exp(-now[AGE] / VOLTAGE_HORIZONS[k].time_s)
+        voltage.append([(now[VOLTAGE] - expected_v) / doubt, *bases])
+        correction_pct, spread_pct = model.forest.predict(row)
+        forest.append([(correction_pct - target) / doubt, *forest_bases(spread_pct)])
+    v, f = np.array(voltage), np.array(forest)
+    return Draw(rows.elapsed_s, rows.throughput_pct, v[:, 0], v[:, 1:], f[:, 0], f[:, 1:], targets)
+
+
+def _variance_components(
+    draws: Sequence[Draw], data: Sequence[tuple[Array, Array]], horizons: Sequence[Horizon]
+) -> tuple[float, ...]:
+    count = data[0][1].shape[1]
+    # Short draws are padded with rows of unit variance and no residual, which change nothing.
+    residuals, parts = np.zeros((len(draws), DRAW_ROWS)), np.zeros((len(draws), count, DRAW_ROWS, DRAW_ROWS))
+    lengths: NDArray[np.intp] = np.array([len(residual) for residual, _ in data])
+    padding = np.eye(DRAW_ROWS) * (np.arange(DRAW_ROWS) >= lengths[:, None])[:, None, :]
+    for d, (draw, (residual, bases), n) in enumerate(zip(draws, data, lengths, strict=True)):
+        residuals[d, :n] = residual
+        apart_s, apart_pct = (np.abs(x[:, None] - x) for x in (draw.elapsed_s, draw.throughput_pct))
+        for m in range(count):
+            if m >= len(horizons):
+                correlation = np.eye(n)
+            elif horizons is VOLTAGE_HORIZONS and m >= START_ERRORS.start:
+                correlation = np.ones((n, n))  # Their bases already decay.
+            else:
+                correlation = np.exp(-apart_s / horizons[m].time_s - apart_pct / horizons[m].throughput_pct)
+            parts[d, m, :n, :n] = np.outer(bases[:, m], bases[:, m]) * correlation
+
+    mean_square = float(np.sum(residuals**2) / lengths.sum()) + 1e-12
+    variances = mean_square / count / (np.einsum("dmii->m", parts) / lengths.sum() + 1e-12)
+    flat = parts.reshape(len(draws), count, -1)
+    for _ in range(ROUNDS):
+        covariance = (variances @ flat).reshape(padding.shape) + padding + 1e-6 * mean_square * np.eye(DRAW_ROWS)
+        inverse = np.linalg.inv(covariance)
+        solved = np.einsum("dij,dj->di", inverse, residuals)
+        weights = (DEGREES_OF_FREEDOM + lengths) / (DEGREES_OF_FREEDOM + np.sum(solved * residuals, axis=1))
+        outer = weights[:, None, None] * solved[:, :, None] * solved[:, None, :]
+        # The minorise-maximise step of Zhou, Hu, Zhou and Lange: it never lowers the likelihood.
+        seen, expected = ((flat @ a.reshape(len(draws), -1, 1)).sum(axis=0)[:, 0] for a in (outer, inverse))
+        variances *= np.sqrt(np.maximum(seen, 0.0) / (expected + 1e-300))
+    return tuple(np.sqrt(variances).tolist())

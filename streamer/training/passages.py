@@ -1,0 +1,81 @@
+"""Turn trips into what the fits learn from: frames of rolling features beside the reference SOC."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, fields, replace
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from streamer.estimation.features import FRAME_SHAPE, REFERENCE_TEMP_C, Array, RollingFeatures
+from streamer.estimation.forest import MAX_AGE_S
+from streamer.training.trip import Trip
+
+# More rows than these make training slower and no better.
+WHOLE_ROWS = 16_000
+# Windows that join an outing part-way, by length in seconds: many for the first minutes, fewer for the slowest pair.
+JOINED_LENGTHS_S = (300.0,) * 150 + (MAX_AGE_S * 1.5,) * 100
+ROWS_PER_JOINED = 70
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Ticks that have a reference, from any number of passages, each passage's in order."""
+
+    frames: Array
+    soc_pct: Array
+    elapsed_s: Array
+    throughput_pct: Array
+    outing: NDArray[np.intp]
+    passage: NDArray[np.intp]
+    """One run of the features: a whole outing, numbered as it is, or a window that joins one part-way."""
+
+    def __len__(self) -> int:
+        return len(self.soc_pct)
+
+    def __getitem__(self, selection: NDArray[np.bool_] | NDArray[np.intp]) -> Self:
+        return replace(self, **{field.name: getattr(self, field.name)[selection] for field in fields(self)})
+
+    @property
+    def whole(self) -> NDArray[np.bool_]:
+        """Which rows are from a run that began with its outing."""
+        return np.equal(self.passage, self.outing)
+
+
+def ticks_in(trip: Trip) -> int:
+    """About how many estimates a trip gives."""
+    return int(np.minimum(np.diff(trip.time_s), 1.0).sum()) + 1
+
+
+def collect_rows(outings: Sequence[Trip], cells: int, capacity_ah: float, rng: np.random.Generator) -> Rows:
+    """Run the features over every outing, and over windows that start anywhere, as a user may."""
+    ticks = np.array([ticks_in(outing) for outing in outings])
+    stride = -(-int(ticks.sum()) // WHOLE_ROWS)
+    passages = [(k, outing, stride) for k, outing in enumerate(outings)]
+    for length_s in JOINED_LENGTHS_S:
+        k = int(rng.choice(len(outings), p=ticks / ticks.sum()))
+        time_s = outings[k].time_s
+        first = int(rng.integers(len(time_s)))
+        window = outings[k].rows(slice(first, int(np.searchsorted(time_s, time_s[first] + length_s))))
+        passages.append((k, window, ticks_in(window) // ROWS_PER_JOINED + 1))
+
+    frames, facts = [], []
+    for passage, (outing, trip, stride) in enumerate(passages):
+        for frame, *fact in _ticks(trip, cells, capacity_ah, stride):
+            frames.append(frame)
+            facts.append((*fact, outing, passage))
+    soc_pct, elapsed_s, throughput_pct, outing_ids, passage_ids = np.array(facts).reshape(-1, 5).T
+    stacked = np.array(frames).reshape(-1, *FRAME_SHAPE)
+    return Rows(stacked, soc_pct, elapsed_s, throughput_pct, outing_ids.astype(np.intp), passage_ids.astype(np.intp))
+
+
+def _ticks(trip: Trip, cells: int, capacity_ah: float, stride: int) -> Iterator[tuple[Array, float, float, float]]:
+    features, throughput_pct, tick = RollingFeatures(), 0.0, 0
+    temp_c = np.nan_to_num(trip.battery_temp_c, nan=REFERENCE_TEMP_C)
+    elapsed_s = (trip.time_s - trip.time_s[0]).tolist()
+    for row, current_c in enumerate((trip.current_a / capacity_ah).tolist()):
+        if features.add(elapsed_s[row], current_c):
+            throughput_pct += features.tick(float(trip.voltage_v[row]) / cells, float(temp_c[row])).throughput_pct
+            if tick % stride == 0 and np.isfinite(trip.soc_pct[row]):
+                yield features.frame.copy(), trip.soc_pct[row], elapsed_s[row], throughput_pct
+            tick += 1

@@ -1,0 +1,145 @@
+"""From trips to a model: pack size, circuit, forest, errors and bounds."""
+
+import logging
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, replace
+
+import numpy as np
+
+from streamer.estimation.errors import InputError
+from streamer.estimation.features import CURRENT, REFERENCE_TEMP_C, VOLTAGE, WARMTH, Array
+from streamer.estimation.forest import INPUT_NAMES
+from streamer.estimation.model import Coverage, Model, Range
+from streamer.estimation.noise import Noise
+from streamer.training.calibrate import NORMAL_SIGMAS, bound_sigmas, rescaled, run_trials
+from streamer.training.fit_circuit import fit_circuit
+from streamer.training.fit_forest import export_forest, fit_forest, forest_problem
+from streamer.training.fit_noise import draw_residuals, fit_noise
+from streamer.training.metrics import measure
+from streamer.training.outings import UNKNOWN_CAPACITY_SCATTER, guess_cells, learn_capacity, split_outings
+from streamer.training.passages import Rows, collect_rows
+from streamer.training.trip import Trip
+
+log = logging.getLogger(__name__)
+
+FOLDS = 5
+STEPS = FOLDS + 4
+# Below these, nothing useful can be fitted and checked;
+MIN_ROWS, MIN_SOC_RANGE_PCT = 100, 3.0
+# below these, the model is made with a warning.
+THIN_GROUPS, THIN_HOURS, THIN_SOC_RANGE_PCT = 5, 2.0, 40.0
+# With fewer groups than this, outings are cut up so that there is something to hold out.
+MIN_GROUPS = 3
+# The range that the data covers leaves out this share at either end.
+COVERAGE_TAIL = 0.0005
+
+
+def train(
+    trips: Sequence[Trip],
+    *,
+    name: str,
+    cells: int | None = None,
+    capacity_ah: float | None = None,
+    seed: int = 0,
+    progress: Callable[[str], object] = lambda step: None,
+) -> Model:
+    """Learn a model. `capacity_ah` is used only if the reference moves too little to learn it from.
+
+    `progress` is told of each step as it starts, at most STEPS times.
+    """
+    rng = np.random.default_rng(seed)
+    progress("Measuring the capacity")
+    outings, groups = split_outings(trips)
+    if not outings:
+        raise InputError("no trip has enough rows with a reference SOC. Give longer trips.")
+    cells = cells or guess_cells(outings)
+    capacity_ah, capacity_share = learn_capacity(outings) or (capacity_ah, UNKNOWN_CAPACITY_SCATTER)
+    if capacity_ah is None:
+        raise InputError(
+            "the reference SOC moves too little to learn the capacity. Give longer trips, or --capacity-ah."
+        )
+    independent = len(set(groups))
+    outings, groups = _at_least_three_groups(outings, groups)
+
+    progress("Computing features")
+    rows = collect_rows(outings, cells, capacity_ah, rng)
+    _refuse_too_little(rows[rows.whole])
+    with_temperature = bool(np.isfinite(outings[0].battery_temp_c).any())
+
+    def fit(some: Rows) -> Model:
+        circuit = fit_circuit(some)
+        fitted = fit_forest(*forest_problem(some, circuit), seed)
+        card = {"importance": dict(zip(INPUT_NAMES, fitted.feature_importances_.round(4).tolist(), strict=True))}
+        noise, coverage = Noise((), (), 0.0, capacity_share, NORMAL_SIGMAS), _coverage(some, with_temperature)
+        return Model(name, cells, capacity_ah, circuit, export_forest(fitted), noise, coverage, card=card)
+
+    fold_of = np.array(groups) % FOLDS
+    models, draws = {}, []
+    for fold in np.unique(fold_of).tolist():
+        progress(f"Fitting without fold {fold + 1} of {len(set(fold_of))}")
+        unseen = fold_of[rows.outing] == fold
+        models[fold] = fit(rows[~unseen])
+        draws += draw_residuals(models[fold], rows[unseen], rng)
+
+    progress("Calibrating the bounds")
+    noise = fit_noise(draws, capacity_share, NORMAL_SIGMAS)
+    trials = run_trials([(replace(models[f], noise=noise), o) for f, o in zip(fold_of, outings, strict=True)], rng)
+    noise = replace(noise, bound_sigmas=bound_sigmas(trials, independent))
+
+    progress("Fitting on all trips")
+    model = fit(rows)
+    hours = sum(float(np.minimum(np.diff(o.time_s), 30.0).sum()) for o in outings) / 3600
+    card = {
+        **model.card,
+        "trips": len(trips),
+        "groups": independent,
+        "hours": round(hours, 2),
+        "seed": seed,
+        "whole": asdict(measure(rescaled(trials.whole, noise.bound_sigmas))),
+        "joined": asdict(measure(rescaled(trials.joined, noise.bound_sigmas))),
+        "thin": _thinness(independent, hours, model.coverage),
+    }
+    return replace(model, noise=noise, card=card)
+
+
+def _at_least_three_groups(outings: list[Trip], groups: list[int]) -> tuple[list[Trip], list[int]]:
+    if len(set(groups)) >= MIN_GROUPS:
+        return outings, groups
+    if len(outings) < MIN_GROUPS:
+        outings = [o.rows(part) for o in outings for part in np.array_split(np.arange(len(o)), MIN_GROUPS)]
+    return outings, list(range(len(outings)))
+
+
+def _refuse_too_little(rows: Rows) -> None:
+    swing_pct = float(np.ptp(rows.soc_pct)) if len(rows) else 0.0
+    if len(rows) < MIN_ROWS or swing_pct < MIN_SOC_RANGE_PCT or len(np.unique(rows.outing % FOLDS)) < 2:
+        raise InputError(
+            f"too little to learn from: {len(rows)} usable seconds, over {swing_pct:.1f} points of SOC. Record a few "
+            "trips that run from nearly full to low, or use a generic model: --model nmc, nca or lfp."
+        )
+
+
+def _coverage(rows: Rows, with_temperature: bool) -> Coverage:
+    def limits(values: Array) -> Range:
+        low, high = np.quantile(values, [COVERAGE_TAIL, 1 - COVERAGE_TAIL]).tolist()
+        return low, high
+
+    now = rows.frames[:, 0]
+    temp_c = (now[:, WARMTH] + 1) * REFERENCE_TEMP_C
+    return Coverage(
+        soc_pct=limits(rows.soc_pct),
+        cell_v=limits(now[:, VOLTAGE]),
+        current_c=limits(now[:, CURRENT]),
+        temp_c=limits(temp_c) if with_temperature else None,
+        typical_temp_c=float(np.median(temp_c)),
+    )
+
+
+def _thinness(groups: int, hours: float, coverage: Coverage) -> list[str]:
+    swing_pct = coverage.soc_pct[1] - coverage.soc_pct[0]
+    checks = (
+        (groups < THIN_GROUPS, f"{groups} separate days or trips, of the {THIN_GROUPS} that calibration needs"),
+        (hours < THIN_HOURS, f"{hours:.1f} hours, of {THIN_HOURS:g}"),
+        (swing_pct < THIN_SOC_RANGE_PCT, f"{swing_pct:.0f} points of SOC, of {THIN_SOC_RANGE_PCT:g}"),
+    )
+    return [text for thin, text in checks if thin]
