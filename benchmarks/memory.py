@@ -17,7 +17,7 @@ from tempfile import TemporaryDirectory
 
 import aiomqtt
 
-from benchmarks.real_trips import load_trips
+from benchmarks.datasets import bmw_i3
 from streamer.training.trip import COLUMNS, Trip
 
 MAX_RESIDENT_MB = 200.0
@@ -109,7 +109,7 @@ def meets_bar(short_mb: float, long_mb: float) -> bool:
 
 
 def main() -> int:
-    trip = max(load_trips("test/Trip*"), key=len)
+    trip = max(bmw_i3("test"), key=len)
     bare_mb = peak_resident_mb(sys.executable, "-c", f"import {LIBRARIES}")
     print(f"Peak resident memory on {trip.name} ({len(trip):,} rows)")
     print(f"Python importing {LIBRARIES}: {bare_mb:.1f} MB")

@@ -7,7 +7,7 @@ import numpy as np
 from filterpy.kalman import ExtendedKalmanFilter
 from sklearn.ensemble import RandomForestRegressor
 
-from benchmarks.real_trips import MODEL, load_trips
+from benchmarks.datasets import bmw_i3, trip_files
 from streamer import Estimator, Sample, load_model
 from streamer.training.trip import Trip
 
@@ -49,8 +49,8 @@ def cpu_time_s(step: Callable[[Sample], object], samples: Sequence[Sample]) -> f
 
 
 def main() -> int:
-    [trip] = load_trips("test/TripB29.csv")
-    baseline, model = Baseline(load_trips("train/Trip*")), load_model(MODEL)
+    [trip] = trip_files("bmw_i3/test/TripB29.csv")
+    baseline, model = Baseline(bmw_i3("train")), load_model("bmw-i3-60ah")
     at_1_hz, at_10_hz = Estimator(model), Estimator(model)
     samples = list(trip.samples())
 

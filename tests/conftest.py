@@ -1,6 +1,7 @@
 """Fixtures that many tests share: real data, real brokers on free ports, and the command as a process."""
 
 import asyncio
+import functools
 import json
 import os
 import shutil
@@ -9,7 +10,7 @@ import subprocess
 import sys
 import threading
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import paho.mqtt.client as paho
@@ -261,3 +262,58 @@ def payload(estimate):
     from streamer.reading import Reading
 
     return PayloadBuilder("car", start_unix_s=1.7e9).build(estimate, Reading(Sample(0.0, 370.0, -12.5)))
+
+
+@pytest.fixture(scope="session")
+def i3_trip(data_dir):
+    """A piece of one of the i3's training trips, such as "A02", with a sample every `step_s`."""
+    from streamer.sources.trip_file import read_trip
+    from streamer.training.trip import Trip
+
+    @functools.cache
+    def whole(name):
+        return Trip.from_readings(name, read_trip(data_dir / f"bmw_i3/train/Trip{name}.csv.gz"))
+
+    def piece(name, start_s=0, end_s=None, *, step_s=1.0):
+        return whole(name).rows(slice(10 * start_s, end_s and 10 * end_s, round(10 * step_s)))
+
+    return piece
+
+
+@pytest.fixture(scope="session")
+def demo_drive():
+    """The simulated drive, at 1 Hz."""
+    from streamer.replay import demo_trip
+    from streamer.training.trip import Trip
+
+    return Trip.from_readings("demo", demo_trip.readings()).rows(slice(None, None, demo_trip.RATE_HZ))
+
+
+@pytest.fixture(scope="session")
+def altered():
+    """A trip with new values in some rows of the given columns."""
+
+    def alter(trip, rows=slice(None), **values):
+        columns = {column: getattr(trip, column).copy() for column in values}
+        for column, value in values.items():
+            columns[column][rows] = value
+        return replace(trip, **columns)
+
+    return alter
+
+
+@pytest.fixture(scope="session")
+def chained():
+    """Trips end to end on one clock, `gap_s` apart."""
+    import numpy as np
+
+    from streamer.training.trip import COLUMNS
+
+    def chain(*trips, gap_s):
+        moved, start_s = [], 0.0
+        for trip in trips:
+            moved.append(replace(trip, time_s=trip.time_s - trip.time_s[0] + start_s))
+            start_s = moved[-1].time_s[-1] + gap_s
+        return replace(trips[0], **{c: np.concatenate([getattr(trip, c) for trip in moved]) for c in COLUMNS})
+
+    return chain

@@ -2,6 +2,7 @@
 
 import argparse
 import logging
+import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -16,7 +17,7 @@ from streamer.estimation.errors import InputError
 from streamer.estimation.model_file import save_model
 from streamer.sources.trip_file import read_trip
 from streamer.training.card import describe
-from streamer.training.outings import with_counted_reference
+from streamer.training.outings import MIN_LIVE_V, guess_cells, with_counted_reference
 from streamer.training.train import STEPS, train
 from streamer.training.trip import Trip
 
@@ -24,6 +25,8 @@ log = logging.getLogger(__name__)
 
 # Nominal and usable capacity differ by a few percent; more is worth a word.
 CAPACITY_SURPRISE = 0.1
+# From a NiMH cell to the highest lithium one.
+MIN_CELL_V, MAX_CELL_V = 1.0, 5.0
 MAX_SEED = 2**32 - 1
 
 
@@ -59,12 +62,17 @@ def run(namespace: argparse.Namespace) -> int:
     """Train, write the model, and print what it covers and how far off it was on trips held out."""
     out: Path = namespace.out
     _check_out(out)
-    files = list({path.resolve(): path for path in namespace.files}.values())  # A trip given twice would test itself.
-    with _progress(len(files) + STEPS) as progress:
-        trips = []
-        for path in files:
+    with _progress(len(namespace.files) + STEPS) as progress:
+        trips: list[Trip] = []
+        for path in namespace.files:
             progress(f"Reading {path.name!r}")
-            trips.append(_read(path, namespace))
+            trip = _read(path, namespace)
+            # A trip given twice would test itself, and the bounds would come out too narrow.
+            if twin := next((earlier for earlier in trips if _same_samples(trip, earlier)), None):
+                log.warning("%s: left out, since it repeats %s.", path, twin.name)
+            else:
+                trips.append(trip)
+        _check_cells(namespace.cells, trips)
         model = train(
             trips,
             name=out.stem,
@@ -75,6 +83,8 @@ def run(namespace: argparse.Namespace) -> int:
         )
     save_model(model, out)
     print(describe(model), flush=True)
+    if namespace.cells is None:
+        log.info("The cells in series are a guess from the voltage. It only sets a scale; --cells gives the true one.")
     if namespace.capacity_ah and abs(model.capacity_ah / namespace.capacity_ah - 1) > CAPACITY_SURPRISE:
         log.warning(
             "100 points of the reference SOC are %.4g Ah, not the %g Ah given. The model follows the reference.",
@@ -99,12 +109,30 @@ def _read(path: Path, namespace: argparse.Namespace) -> Trip:
     return with_counted_reference(trip, namespace.initial_soc, namespace.capacity_ah)
 
 
+def _same_samples(one: Trip, other: Trip) -> bool:
+    return np.array_equal(one.voltage_v, other.voltage_v) and np.array_equal(one.current_a, other.current_a)
+
+
+def _check_cells(cells: int | None, trips: list[Trip]) -> None:
+    live = [trip.rows(trip.voltage_v > MIN_LIVE_V) for trip in trips]
+    if cells is None or not any(live):
+        return
+    cell_v = float(np.median(np.concatenate([trip.voltage_v for trip in live]))) / cells
+    if not MIN_CELL_V <= cell_v <= MAX_CELL_V:
+        raise InputError(
+            f"--cells {cells}: that is {cell_v:.3g} V a cell. Give the number in series, about {guess_cells(live)} "
+            "for lithium cells, or leave it out."
+        )
+
+
 def _check_out(path: Path) -> None:
     # `--out *.csv` would otherwise write the model over the first trip.
     if path.suffix.lower() != ".npz" or path.is_dir():
         raise InputError(f"--out {path}: a model is an .npz file. Give a name that ends in .npz.")
     if not path.parent.is_dir():
         raise InputError(f"--out {path}: there is no folder {path.parent}. Create it, or choose another.")
+    if not os.access(path.parent, os.W_OK):
+        raise InputError(f"--out {path}: cannot write in {path.parent}. Choose another folder.")
 
 
 @contextmanager

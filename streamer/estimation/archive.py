@@ -8,6 +8,7 @@ import zlib
 from collections.abc import Mapping
 from math import prod
 from pathlib import Path
+from tokenize import TokenError
 from typing import Any
 
 import numpy as np
@@ -24,7 +25,8 @@ MAX_MODEL_BYTES = 256 << 20
 MAX_ARRAYS = 256
 # A fixed date makes the same model the same bytes.
 ZIP_DATE = (1980, 1, 1, 0, 0, 0)
-_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, KeyError, ValueError, RuntimeError, SyntaxError, TypeError)
+_ZIP_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError)
+_CONTENT_DAMAGE = (KeyError, ValueError, SyntaxError, TokenError, TypeError)
 
 
 def damaged(path: Path, cause: object) -> InputError:
@@ -61,7 +63,9 @@ def read_archive(path: Path) -> tuple[dict[str, Any], Arrays]:
                 raise ValueError(f"it unpacks to more than {MAX_MODEL_BYTES >> 20} MiB or {MAX_ARRAYS} arrays")
             arrays = {m.filename.removesuffix(".npy"): _array(archive, m) for m in members}
         metadata = json.loads(arrays.pop("metadata").tobytes()) if "metadata" in arrays else None
-    except (*_DAMAGE, OSError) as error:
+    except PermissionError:
+        raise InputError(f"{path}: no permission to read the model. Change its owner or mode.") from None
+    except _ZIP_DAMAGE + _CONTENT_DAMAGE as error:
         raise damaged(path, getattr(error, "strerror", None) or error) from None
     if not isinstance(metadata, dict) or metadata.get("format") != MAGIC:
         raise damaged(path, "it has no description of itself")
@@ -69,6 +73,9 @@ def read_archive(path: Path) -> tuple[dict[str, Any], Arrays]:
 
 
 def _array(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> NDArray[Any]:
+    # zipfile limits how much it unpacks at once only for these two.
+    if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+        raise ValueError(f"{member.filename} is packed in an unknown way")
     # np.load would allocate whatever size a header claims.
     with archive.open(member) as file:
         content = io.BytesIO(file.read(member.file_size))

@@ -3,7 +3,7 @@
 from math import hypot, isfinite, sqrt
 
 from streamer.estimation.errors import InputError
-from streamer.estimation.evidence import Evidence
+from streamer.estimation.evidence import WHITE_SPACING_S, Evidence
 from streamer.estimation.features import MAX_COUNTED_GAP_S, PCT_PER_C_SECOND, Interval
 from streamer.estimation.filter import JUMP, MAX_SCALE, OFFSET, SCALE, SOC, SocFilter
 from streamer.estimation.health import novelty
@@ -25,6 +25,8 @@ MAX_STEP_S = 1e9
 BLIND_RATE_C, BLIND_SPELL_S = 1.0, 300.0
 # While the voltage does not fit, the count is doubted by this much in a second, so that the estimate can recover.
 MISFIT_DRIFT_PCT = 0.3
+# The filter is corrected at every tick for this long after a start or gap, and then whenever there is fresh evidence.
+EAGER_S = 20.0
 # No reference is finer than this.
 MIN_HALF_WIDTH_PCT = 0.2
 # The calibration does not cover a degraded estimate, so its half-width is multiplied by one and grows by the other.
@@ -143,16 +145,20 @@ class Estimator:
             soc_filter.predict(interval, rate_c=health.current_c, blind_pct=self._blind_pct(interval, lost=lost))
 
         soc_pct, sigma_pct = soc_filter.prediction()
-        screen.calibrate(model, soc_pct, temp_c)
         doubt, unfamiliar = novelty(model.coverage, soc_pct, screen.current_c, temp_c)
+        p.uncorrected_s = p.uncorrected_s + step_s if step_s else 0.0
+        due = p.features.age_s < EAGER_S or p.uncorrected_s > WHITE_SPACING_S - 0.5
+        if due:
+            screen.calibrate(model, soc_pct, temp_c)
         if good:
             health.watch(screen.cell_v, screen.current_c, screen.resistance_v, step_s, interval.charge_pct)
-        if good and not health.voltage_stuck:
+        if due and good and not health.voltage_stuck:
             doubt *= NO_TEMP_DOUBT if temp_guessed or health.current_stuck else 1.0
-            measurements = evidence.measurements(soc_pct, sigma_pct, step_s, doubt)
-            soc_filter.update(measurements)
+            measurements = evidence.measurements(soc_pct, sigma_pct, p.uncorrected_s, doubt, p.fade)
+            soc_filter.update(measurements, p.features.age_s)
             allowed_pct = hypot(sigma_pct, measurements[0].error_sigma_pct())
-            health.watch_fit(abs(evidence.implied_pct - soc_pct) / allowed_pct, step_s)
+            health.watch_fit(abs(evidence.implied_pct - soc_pct) / allowed_pct, p.uncorrected_s)
+            p.uncorrected_s = 0.0
         if lost or health.voltage_stuck:
             p.features.forget_windows()
             evidence.forest_pct = None
@@ -198,6 +204,7 @@ class Estimator:
             p.coulomb_pct = soc_pct
 
         capacity_ah = model.capacity_ah / (1 + min(max(mean[SCALE], -MAX_SCALE / 2), MAX_SCALE))
+        p.fade = 1 - capacity_ah / model.capacity_ah
         return Estimate(
             elapsed_s=p.elapsed_s,
             soc_pct=soc_pct,

@@ -26,6 +26,8 @@ WHITE_SPACING_S = 5.0
 UNSETTLED_SHARE = 0.5
 # Another battery's curve differs in shape as well as level: these shares of its spread vary over long and medium spans.
 SHAPE_SHARES = (1.0, 0.2)
+# An aged battery is another battery: losing 10 % of its capacity may bend its curve by a point and add 16 % resistance.
+FADE_TOLERANCE, FADE_SHAPE_PCT, FADE_RESISTANCE = 0.02, 15.0, 2.0
 
 
 @dataclass(slots=True)
@@ -61,8 +63,11 @@ class Evidence:
             correction_pct, self._tree_spread_pct = model.forest.predict(inputs)
             self.forest_pct = self.implied_pct + correction_pct
 
-    def measurements(self, soc_pct: float, sigma_pct: float, step_s: float, doubt: float) -> list[Measurement]:
-        """The voltage's, then the forest's. `doubt` multiplies their errors, for input unlike the training data."""
+    def measurements(self, soc_pct: float, sigma_pct: float, step_s: float, doubt: float, fade: float) -> list[Measurement]:
+        """The voltage's, then the forest's.
+
+        `doubt` multiplies their errors, for input unlike the training data. `fade` is the share of capacity lost.
+        """
         model, features = self._model, self._features
         curve, mean_curve = self._curves[0].tolist(), self._curves[BASE_ROW].tolist()
         expected_v = value_at(curve, soc_pct)
@@ -88,20 +93,23 @@ class Evidence:
             if k < SLOW_PAIRS[0]:
                 unsettled_v += resistances[k + 1] * unfilled
         spread = model.spread
+        fade = max(fade - FADE_TOLERANCE, 0.0)
         curve_v = hypot(slope_v * spread.soc_pct, spread.cell_v)
+        shape_v = hypot(curve_v, slope_v * FADE_SHAPE_PCT * fade)
+        resistance_share = hypot(spread.resistance_share, FADE_RESISTANCE * fade)
         crowding = max(1.0, WHITE_SPACING_S / step_s) if step_s else 1.0
 
         scale = doubt if self.forest_pct is None else doubt / sqrt(model.noise.voltage_share)
         bases = voltage_bases(slope_v, drop_v, features.loads, resistances)
         sizes = [scale * size * basis for size, basis in zip(model.noise.voltage, bases, strict=True)]
         shared = len(VOLTAGE_HORIZONS)
-        if curve_v:
-            _add_shape_errors(sizes, (0, 4), curve_v)
+        if shape_v:
+            _add_shape_errors(sizes, (0, 4), shape_v)
         white_v = hypot(*sizes[shared:], scale * WHITE_SOC_PCT * slope_v, scale * WHITE_DROP_SHARE * drop_v)
         white_v = hypot(white_v, scale * UNSETTLED_SHARE * features.loads[0] * unsettled_v)
         variance = crowding * (white_v**2 + CURVATURE_WEIGHT * curvature_v**2)
         innovation_v = float(features.frame[0, VOLTAGE]) - expected_v
-        gains = (-offset_v, curve_v, spread.resistance_share * drop_v)
+        gains = (-offset_v, curve_v, resistance_share * drop_v)
         voltage = Measurement(innovation_v, slope_v, *gains, sizes[:shared], variance)
         if self.forest_pct is None:
             return [voltage]
@@ -110,11 +118,11 @@ class Evidence:
         bases = forest_bases(self._tree_spread_pct)
         sizes = [scale * size * basis for size, basis in zip(model.noise.forest, bases, strict=True)]
         shared = len(FOREST_HORIZONS)
-        if curve_v:
-            _add_shape_errors(sizes, (0, 2), curve_v / slope_v)
+        if shape_v:
+            _add_shape_errors(sizes, (0, 2), shape_v / slope_v)
         variance = crowding * hypot(*sizes[shared:], scale * WHITE_FOREST_PCT) ** 2
         mean_drop_v = value_at(mean_curve, soc_pct) - (expected_v - drop_v)
-        gains = (-offset_v / slope_v, curve_v / slope_v, spread.resistance_share * mean_drop_v / slope_v)
+        gains = (-offset_v / slope_v, curve_v / slope_v, resistance_share * mean_drop_v / slope_v)
         return [voltage, Measurement(self.forest_pct - soc_pct, 1.0, *gains, sizes[:shared], variance)]
 
     def _allowed_span_pct(self, drop_v: float, resistances: list[float], doubt: float) -> float:

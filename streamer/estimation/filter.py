@@ -6,7 +6,7 @@ Besides these it holds j, the charge that moved unseen in the last gap; how far 
 from the model's; and the lasting errors of circuit and forest that `noise` describes.
 """
 
-from math import expm1, hypot, sqrt
+from math import exp, expm1, hypot, sqrt
 
 import numpy as np
 from filterpy.kalman import ExtendedKalmanFilter
@@ -46,6 +46,7 @@ MIN_JUMP_GAP_S, UNSEEN_RATE_C, NO_JUMP_TRUST = 120.0, 1.0, 0.9
 SHORT_GAP_RATE_C, PARKED_PCT_PER_DAY = 0.3, 0.5
 # A reading further out than this many standard deviations is weighed as if it were at that distance.
 GATE_SIGMAS = 3.0
+SETTLING_S = 60.0
 
 
 class SocFilter:
@@ -110,8 +111,8 @@ class SocFilter:
         """The SOC and its standard deviation, with every suspect left open."""
         return float(self.ekf.x[SOC]), sqrt(max(self.ekf.P[SOC, SOC], 0.0))
 
-    def update(self, measurements: list[Measurement]) -> None:
-        """Weigh in the voltage and, if there is one, the forest."""
+    def update(self, measurements: list[Measurement], age_s: float) -> None:
+        """Weigh in the voltage and, if there is one, the forest, `age_s` after the start or the last gap."""
         ekf = self.ekf
         rows = [[m.slope, m.offset_gain, 0.0, 0.0, m.curve_gain, m.resistance_gain] for m in measurements]
         rows[0] += measurements[0].loadings + _VOLTAGE_PADDING
@@ -124,16 +125,16 @@ class SocFilter:
         for k, (m, known) in enumerate(zip(measurements, explained.tolist(), strict=True)):
             white[k, k] = max(m.white_variance, ((m.innovation - known) / GATE_SIGMAS) ** 2 - expected_variances[k][k])
         ekf.update(np.array([m.innovation for m in measurements]), lambda _: jacobian, lambda _: explained, R=white)
-        self._keep_in_range()
+        self._keep_in_range(age_s)
 
     def belief(self) -> Belief:
         """Mean and covariance of the states up to JUMP, with each suspect weighed by the evidence."""
         return weigh(self.ekf.x[:CURVE].tolist(), self.ekf.P[:CURVE, :CURVE].tolist(), self.suspects)
 
-    def _keep_in_range(self) -> None:
+    def _keep_in_range(self, age_s: float) -> None:
         x, covariance = self.ekf.x, self.ekf.P
-        # While the SOC is uncertain, the next reading may undo an excess by itself, and it would be undone twice.
-        slack_pct = GATE_SIGMAS * sqrt(max(covariance[SOC, SOC], 0.0))
+        # Just after a start, the next reading may undo an excess by itself, and it would be undone twice.
+        slack_pct = FULL_PCT + GATE_SIGMAS * sqrt(max(covariance[SOC, SOC], 0.0)) * exp(-age_s / SETTLING_S)
         for state, low, high in ((SCALE, -MAX_SCALE / 2, MAX_SCALE), (SOC, -slack_pct, 100 + slack_pct)):
             if not low <= (value := x[state]) <= high:
                 # The likeliest state on the limit: the others move with this one as far as they are correlated.

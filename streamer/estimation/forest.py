@@ -1,7 +1,9 @@
 """A random forest in flat arrays. It learns what the circuit gets wrong, so it need not extrapolate the SOC itself."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from functools import cached_property
 from math import sqrt
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -60,26 +62,27 @@ class Forest:
     value: Array
     """A node's threshold, or a leaf's answer."""
     right: NDArray[np.int32]
-    _lists: tuple[list[int], list[int], list[float], list[int]] = field(init=False, repr=False)
 
-    def __post_init__(self) -> None:
-        # Python indexes a list several times faster than an array.
-        object.__setattr__(
-            self, "_lists", tuple(a.tolist() for a in (self.roots, self.feature, self.value, self.right))
-        )
+    @cached_property
+    def _trees(self) -> list[Any]:
+        """Each node as (input, threshold, left, right), or a leaf's answer. Python walks these faster than arrays."""
+        nodes: list[Any] = self.value.astype(np.float64).tolist()
+        feature, right = self.feature.tolist(), self.right.tolist()
+        for k in np.flatnonzero(self.feature >= 0)[::-1].tolist():
+            nodes[k] = (feature[k], nodes[k], nodes[k + 1], nodes[right[k]])
+        return [nodes[root] for root in self.roots.tolist()]
 
     def predict(self, inputs: list[float]) -> tuple[float, float]:
         """The mean of the trees' answers, and their standard deviation."""
-        roots, feature, value, right = self._lists
         total = squares = 0.0
-        for node in roots:
-            while (k := feature[node]) >= 0:
-                node = node + 1 if inputs[k] <= value[node] else right[node]
-            answer = value[node]
-            total += answer
-            squares += answer * answer
-        mean = total / len(roots)
-        return mean, sqrt(max(squares / len(roots) - mean * mean, 0.0))
+        for node in self._trees:
+            while type(node) is tuple:
+                k, threshold, left, right = node
+                node = left if inputs[k] <= threshold else right
+            total += node
+            squares += node * node
+        mean = total / len(self.roots)
+        return mean, sqrt(max(squares / len(self.roots) - mean * mean, 0.0))
 
     def is_sound(self, input_count: int) -> bool:
         """Whether every walk from a root ends at a leaf, inside the arrays."""

@@ -9,6 +9,9 @@ from streamer.estimation.model import Coverage, Range
 STUCK_SWING_V, MIN_STUCK_S = 0.04, 15.0
 # So are two values that stay the same while this much charge moves.
 FROZEN_CHARGE_PCT = 5.0
+# A steady charge may read the same for minutes, but a drive does not. If both moved in this share of the last half
+# minute's ticks, this much charge is enough.
+LIVELY_SHARE, LIVELY_MEMORY_TICKS, LIVELY_FROZEN_CHARGE_PCT = 0.6, 30, 1.0
 # Voltage steps with the current. A step of this size is one vote on the sign, and votes fade over ten minutes.
 SIGN_STEP_V, SIGN_MEMORY_S, MIN_SIGN_VOTES, SIGN_MAJORITY = 0.01, 600.0, 5.0, 3.0
 # The voltage does not fit once it has put the SOC this many of its own standard deviations off for about half a minute.
@@ -51,6 +54,9 @@ class Health:
     cell_v: float = 0.0
     current_c: float = 0.0
     frozen_pct: float = 0.0
+    liveliness: float = 0.0
+    """The fading share of ticks in which voltage and current both moved."""
+    froze_lively: bool = False
     drop_swing: Swing = field(default_factory=Swing)
     voltage_swing: Swing = field(default_factory=Swing)
     sign_votes: list[float] = field(default_factory=lambda: [0.0, 0.0])
@@ -61,8 +67,13 @@ class Health:
         step_v, step_drop_v = cell_v - self.cell_v, resistance_v * (current_c - self.current_c)
         voltage_moved, current_moved = step_v != 0 or not step_s, current_c != self.current_c or not step_s
         self.cell_v, self.current_c = cell_v, current_c
-        self.frozen_pct = 0.0 if voltage_moved or current_moved else self.frozen_pct + abs(charge_pct)
-        frozen = self.frozen_pct > FROZEN_CHARGE_PCT
+        both_moved = voltage_moved and current_moved
+        self.liveliness = self.liveliness + (both_moved - self.liveliness) / LIVELY_MEMORY_TICKS if step_s else 0.0
+        if voltage_moved or current_moved:
+            self.frozen_pct, self.froze_lively = 0.0, self.liveliness > LIVELY_SHARE
+        else:
+            self.frozen_pct += abs(charge_pct)
+        frozen = self.frozen_pct > (LIVELY_FROZEN_CHARGE_PCT if self.froze_lively else FROZEN_CHARGE_PCT)
         self.voltage_stuck = (
             self.drop_swing.follow(resistance_v * current_c, step_s, other_moved=voltage_moved) or frozen
         )

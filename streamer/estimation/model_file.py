@@ -22,6 +22,8 @@ from streamer.estimation.noise import FOREST_SIZES, VOLTAGE_SIZES, Noise, Spread
 MODEL_VERSION = 1
 # No number in a model comes near this; larger ones could overflow the filter.
 MAX_MAGNITUDE = 1e6
+# Temperature enters an exponent, so its limits are tighter.
+TEMP_LIMITS_C = (-100.0, 200.0)
 
 
 def shipped_models() -> dict[str, Path]:
@@ -104,8 +106,8 @@ def _model(metadata: dict[str, Any], arrays: Arrays) -> Model:
             soc_pct=_range(coverage["soc_pct"]),
             cell_v=_range(coverage["cell_v"]),
             current_c=_range(coverage["current_c"]),
-            temp_c=None if coverage["temp_c"] is None else _range(coverage["temp_c"]),
-            typical_temp_c=_number(coverage["typical_temp_c"], -100, 200),
+            temp_c=None if coverage["temp_c"] is None else _range(coverage["temp_c"], *TEMP_LIMITS_C),
+            typical_temp_c=_number(coverage["typical_temp_c"], *TEMP_LIMITS_C),
         ),
         spread=Spread(**{key: _number(value, 0) for key, value in dict(metadata["spread"]).items()}),
         generic=bool(metadata["generic"]),
@@ -125,6 +127,6 @@ def _sizes(values: Any, count: int) -> tuple[float, ...]:
     return tuple(_number(value, 0) for value in values)
 
 
-def _range(values: Any) -> Range:
+def _range(values: Any, lowest: float = -MAX_MAGNITUDE, highest: float = inf) -> Range:
     low, high = values
-    return _number(low), _number(high, low)
+    return _number(low, lowest), _number(high, low, highest)

@@ -32,8 +32,9 @@ def refuse_other_battery(model: Model, voltages_v: Iterable[float], place: str) 
     low_v, high_v = voltage_range_v(model)
     if 2 * sum(low_v <= voltage_v <= high_v for voltage_v in live_v) < len(live_v):
         raise WrongBatteryError(
-            f"{place}: {median(live_v):.4g} V is not from the battery of model {model.name}, which takes {low_v:.3g} to "
-            f"{high_v:.3g} V. Choose another with --vehicle, or with --model, --cells and --capacity-ah; or train one."
+            f"{place}: {median(live_v):.4g} V is not from the battery of model {model.name}, which takes "
+            f"{low_v:.4g} to {high_v:.4g} V. Choose another with --vehicle, or with --model, --cells and "
+            "--capacity-ah; or train one."
         )
 
 
@@ -76,8 +77,10 @@ class Screen:
         if follows and not self.doubted_step:
             expected_v = self.resistance_v * abs(current_c - self.current_c)
             # A cell relaxes after a pulse, and falls ever faster when nearly empty.
-            tolerance_v = STEP_TOLERANCE_V + 2 * self.last_step_v
-            if step_v > STEP_FACTOR * expected_v + tolerance_v or expected_v > STEP_FACTOR * step_v + 2 * tolerance_v:
+            wild_voltage = step_v > STEP_FACTOR * expected_v + STEP_TOLERANCE_V + 2 * self.last_step_v
+            # A logger may show a step in the voltage one sample before that in the current.
+            wild_current = expected_v > STEP_FACTOR * step_v + 2 * STEP_TOLERANCE_V + self.last_step_v
+            if wild_voltage or wild_current:
                 self.doubted_step = True
                 return False
         self.last_step_v = step_v if follows else 0.0

@@ -17,6 +17,7 @@ from streamer.estimation.suspects import Suspect
 # The names of the fields below, and the order of the filter's states, are part of this format.
 STATE_VERSION = 1
 CHECKSUM_BYTES = 4
+DAMAGED = "the saved estimator state is damaged. Start without it."
 
 
 @dataclass(slots=True)
@@ -32,6 +33,9 @@ class Progress:
     backward_samples: int = 0
     rejected_samples: int = 0
     coulomb_pct: float | None = None
+    uncorrected_s: float = 0.0
+    fade: float = 0.0
+    """The share of the model's capacity that is lost."""
     screen: Screen = field(default_factory=Screen)
     health: Health = field(default_factory=Health)
     features: RollingFeatures = field(default_factory=RollingFeatures)
@@ -49,7 +53,16 @@ def unpack_state(model: Model, snapshot: bytes) -> tuple[Progress, SocFilter]:
     """The reverse of `pack_state`."""
     body = snapshot[CHECKSUM_BYTES:]
     if not body or zlib.crc32(body) != int.from_bytes(snapshot[:CHECKSUM_BYTES]):
-        raise InputError("the saved estimator state is damaged. Start without it.")
+        raise InputError(DAMAGED)
+    try:
+        return _unpack(model, body)
+    except InputError:
+        raise
+    except (KeyError, TypeError, ValueError):
+        raise InputError(DAMAGED) from None
+
+
+def _unpack(model: Model, body: bytes) -> tuple[Progress, SocFilter]:
     line, _, numbers = body.partition(b"\n")
     head = json.loads(line)
     if head["version"] > STATE_VERSION:

@@ -7,10 +7,12 @@ def describe(model: Model) -> str:
     """The pack, the range that the data covered, and the cross-validated error."""
     card, coverage = model.card, model.coverage
     temperature = "no temperature" if coverage.temp_c is None else "{:.0f} to {:.0f} C".format(*coverage.temp_c)
+    files = "1 file" if card["trips"] == 1 else f"{card['trips']} files"
+    groups = "1 day or trip" if card["groups"] == 1 else f"{card['groups']} days or trips"
     lines = [
         f"Pack       {model.cells} in series, {model.capacity_ah:.4g} Ah",
-        f"Data       {card['trips']} files, {card['groups']} days or trips, {card['hours']:.1f} hours",
-        "Range      SOC {:.0f} to {:.0f} %, {:.4g} to {:.4g} V, {:.3g} to {:.3g} A, {}".format(
+        f"Data       {files}, {groups}, {card['hours']:.1f} hours",
+        "Range      SOC {:.0f} to {:.0f} %, {:.4g} to {:.4g} V, {:.4g} to {:.4g} A, {}".format(
             *coverage.soc_pct,
             *(model.cells * cell_v for cell_v in coverage.cell_v),
             *(model.capacity_ah * rate_c for rate_c in coverage.current_c),

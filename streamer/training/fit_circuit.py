@@ -21,7 +21,9 @@ DETAIL_KNOTS_PCT = np.array([0.0, 5, 10, 20, 30, 45, 60, 75, 90, 100])
 EMPTY_RISE_PCT = 8.0
 START_TAU_S = 250.0
 # Penalties, beside a weighted mean square error in volts. Chosen by cross-validation over the training sets.
-OCV_BEND, BASE_SIZE, DETAIL, SLOW_DETAIL, WARMTH_DETAIL = 3e-3, 1e-5, 1e-3, 1e-2, 1e-2
+OCV_BEND, DETAIL, SLOW_DETAIL, WARMTH_DETAIL = 3e-3, 1e-3, 3e-2, 1e-2
+# For a resistance and for its climb. In a steady discharge a slow pair can mimic the curve itself, so it pays more.
+BASE_SIZES, SLOW_BASE_SIZES = (1e-5, 1e-4), (3e-4, 1e-1)
 OUTING_OFFSET, OUTING_START = 0.2, 1.3
 # A row under this much load counts half, since the circuit errs in proportion to its drop.
 HALF_WEIGHT_C = 1.0
@@ -86,7 +88,9 @@ def _penalty() -> Array:
     strength[_SLOW_TERMS], strength[WARMTH:] = SLOW_DETAIL, WARMTH_DETAIL
     detail = np.kron(np.diag(strength[1:]), step.T @ step + np.eye(len(DETAIL_KNOTS_PCT)))
     curve = OCV_BEND * bend.T @ bend + 1e-12 * np.eye(len(OCV_KNOTS_PCT))
-    return np.asarray(block_diag(curve, detail, BASE_SIZE * np.eye(2 * len(_LOAD_TERMS))))
+    base = np.full((TERMS, 2), BASE_SIZES)
+    base[_SLOW_TERMS] = SLOW_BASE_SIZES
+    return np.asarray(block_diag(curve, detail, np.diag(base[_LOAD_TERMS].ravel())))
 
 
 def _solve(design: Array, target: Array, weights: Array, rows: Rows, penalty: Array, free: int) -> Array:

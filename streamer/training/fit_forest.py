@@ -10,7 +10,7 @@ from streamer.estimation.forest import BASE_ROW, LEAF, Forest, forest_inputs
 from streamer.training.passages import Rows
 
 # Chosen by cross-validation: larger forests were slower and no better.
-TREES, MIN_LEAF_ROWS, MAX_DEPTH, FEATURE_SHARE = 20, 8, 16, 0.3
+TREES, MIN_LEAF_ROWS, MAX_DEPTH, FEATURE_SHARE = 20, 5, 22, 0.4
 # Bounds the memory that the curves take.
 BATCH_ROWS = 2000
 

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
@@ -29,6 +30,12 @@ MIN_CAPACITY_SCATTER, UNKNOWN_CAPACITY_SCATTER = 0.003, 0.02
 GLITCH_ROWS, GLITCH_PCT, GLITCH_VOLTAGE_SHARE, GLITCH_CURRENT_FACTOR = 9, 5.0, 0.4, 5.0
 # A reference counted from the start may pass empty or full by this much before the capacity must be wrong.
 COUNT_OVERSHOOT_PCT = 10.0
+# No cell reads less; a pack does while its contactors are open.
+MIN_LIVE_V = 0.5
+# A step by these shares of the voltage and of the peak current is a vote on the sign. This many, 3 to 1, settle it.
+SIGN_VOLTAGE_SHARE, SIGN_CURRENT_SHARE, MIN_SIGN_VOTES, SIGN_MAJORITY = 0.003, 0.1, 10, 3
+# A battery's median voltage differs by less than this factor between a trip near full and one near empty.
+MAX_VOLTAGE_RATIO = 1.5
 
 
 def counted_ah(trip: Trip) -> Array:
@@ -41,12 +48,16 @@ def counted_ah(trip: Trip) -> Array:
 def with_counted_reference(trip: Trip, initial_soc_pct: float, capacity_ah: float) -> Trip:
     """Give a trip a reference by counting from a known start. Nothing may flow in its gaps."""
     trip = _without_glitches(trip)
+    if not len(trip):
+        return trip
+    _refuse_inverted(trip)
     soc_pct = initial_soc_pct + 100 * counted_ah(trip) / capacity_ah
     worst_pct = soc_pct[np.argmax(np.abs(soc_pct - 50))]
     if abs(worst_pct - 50) > 50 + COUNT_OVERSHOOT_PCT:
         raise InputError(
-            f"{trip.name}: counting from {initial_soc_pct:g} % over {capacity_ah:g} Ah reaches {worst_pct:.0f} %. Check "
-            "--capacity-ah and the current's sign (--invert-current), and start a new file after each unlogged charge."
+            f"{trip.name}: counting from {initial_soc_pct:g} % over {capacity_ah:g} Ah reaches {worst_pct:.0f} %. "
+            "Check --capacity-ah and the current's sign (--invert-current), and start a new file after each unlogged "
+            "charge."
         )
     return replace(trip, soc_pct=soc_pct)
 
@@ -57,6 +68,10 @@ def split_outings(trips: Sequence[Trip]) -> tuple[list[Trip], list[int]]:
     with_temperature = any(np.isfinite(trip.battery_temp_c).any() for trip in trips)
     for number, whole in enumerate(trips):
         trip = _without_glitches(whole)
+        if not len(trip):
+            log.warning("%s: left out, since its voltage is never above %g V.", trip.name, MIN_LIVE_V)
+            continue
+        _refuse_inverted(trip)
         known = (trip.battery_temp_c >= MIN_TEMP_C) & (trip.battery_temp_c <= MAX_TEMP_C)
         if known.any():
             trip = replace(trip, battery_temp_c=np.interp(trip.time_s, trip.time_s[known], trip.battery_temp_c[known]))
@@ -68,6 +83,8 @@ def split_outings(trips: Sequence[Trip]) -> tuple[list[Trip], list[int]]:
                 day = (part.time_s[0] - whole.time_s[0] + (whole.start_unix_s or 0.0)) // DAY_S
                 outings.append(part)
                 keys.append((number if whole.start_unix_s is None else -1, day))
+    if outings:
+        _refuse_unfit(outings)
     order = {key: group for group, key in enumerate(dict.fromkeys(keys))}
     return outings, [order[key] for key in keys]
 
@@ -101,6 +118,41 @@ def learn_capacity(outings: Sequence[Trip]) -> tuple[float, float] | None:
     return 100 / typical, max(scatter, MIN_CAPACITY_SCATTER)
 
 
+def _refuse_inverted(trip: Trip) -> None:
+    """Voltage rises with a charging current, which shows the sign even where there is no reference."""
+    step_v, step_a = np.diff(trip.voltage_v), np.diff(trip.current_a)
+    votes = np.sign(step_v * step_a)[
+        (np.diff(trip.time_s) <= MAX_COUNTED_GAP_S)
+        & (np.abs(step_v) > SIGN_VOLTAGE_SHARE * trip.voltage_v[1:])
+        & (np.abs(step_a) > SIGN_CURRENT_SHARE * np.abs(trip.current_a).max())
+    ]
+    if (votes < 0).sum() > max(MIN_SIGN_VOTES, SIGN_MAJORITY * (votes > 0).sum()):
+        raise InputError(
+            f"{trip.name}: the voltage falls as the current rises, but positive current must charge. Add "
+            "--invert-current, or drop it if it is given; all files must have the same sign."
+        )
+
+
+def _refuse_unfit(outings: Sequence[Trip]) -> None:
+    """Refuse data from which a model could be fitted, but would mean nothing."""
+    place = outings[0].name if len({o.name for o in outings}) == 1 else f"{outings[0].name} and the others"
+    medians = [(float(np.median(o.voltage_v)), o.name) for o in outings]
+    (low_v, low_name), (high_v, high_name) = min(medians), max(medians)
+    if high_v > MAX_VOLTAGE_RATIO * low_v and low_name != high_name:
+        raise InputError(
+            f"{low_name} is at {low_v:.4g} V and {high_name} at {high_v:.4g} V. Train on one battery at a time."
+        )
+    if sum(int((np.diff(o.time_s) <= MAX_COUNTED_GAP_S).sum()) for o in outings) < MIN_OUTING_SAMPLES - 1:
+        raise InputError(
+            f"{place}: the rows are more than {MAX_COUNTED_GAP_S:g} s apart, too far to count the charge between "
+            "them. Check the time's unit, or log more often."
+        )
+    if not any(np.ptp(o.voltage_v) for o in outings):
+        raise InputError(f"{place}: the voltage never changes. Choose another column with --column voltage_v=NAME.")
+    if not any(o.current_a.any() for o in outings):
+        raise InputError(f"{place}: the current is always 0. Choose another column with --column current_a=NAME.")
+
+
 def _weighted_median(values: Array, weights: Array) -> float:
     order = np.argsort(values)
     return float(values[order][np.searchsorted(np.cumsum(weights[order]), weights.sum() / 2)])
@@ -108,17 +160,21 @@ def _weighted_median(values: Array, weights: Array) -> float:
 
 def _stretches(trip: Trip, gap_s: float) -> list[Trip]:
     edges = [0, *(np.flatnonzero(np.diff(trip.time_s) > gap_s) + 1).tolist(), len(trip)]
-    return [trip.rows(slice(start, end)) for start, end in zip(edges, edges[1:], strict=False)]
+    return [trip.rows(slice(start, end)) for start, end in pairwise(edges)]
 
 
 def _without_glitches(trip: Trip) -> Trip:
+    trip = trip.rows(trip.voltage_v > MIN_LIVE_V)
+    if not len(trip):
+        return trip
     typical_v, size_a = np.median(trip.voltage_v), np.abs(trip.current_a)
-    sound: NDArray[np.bool_] = np.abs(trip.voltage_v - typical_v) <= GLITCH_VOLTAGE_SHARE * abs(typical_v)
+    sound: NDArray[np.bool_] = np.abs(trip.voltage_v - typical_v) <= GLITCH_VOLTAGE_SHARE * typical_v
     if size_a.any():
-        sound &= size_a <= GLITCH_CURRENT_FACTOR * np.quantile(size_a[size_a > 0], 0.99)
+        # In a log that is nearly all parking, the drives are rare but sustained.
+        sustained_a = median_filter(size_a, GLITCH_ROWS, mode="mirror").max()
+        sound &= size_a <= GLITCH_CURRENT_FACTOR * max(np.quantile(size_a[size_a > 0], 0.99), sustained_a)
     trip = trip.rows(sound)
     soc_pct, known = trip.soc_pct.copy(), np.flatnonzero(np.isfinite(trip.soc_pct))
-    soc_pct[known[np.abs(soc_pct[known] - median_filter(soc_pct[known], GLITCH_ROWS, mode="mirror")) > GLITCH_PCT]] = (
-        np.nan
-    )
+    neighbours_pct = median_filter(soc_pct[known], GLITCH_ROWS, mode="mirror")
+    soc_pct[known[np.abs(soc_pct[known] - neighbours_pct) > GLITCH_PCT]] = np.nan
     return replace(trip, soc_pct=soc_pct)

@@ -121,8 +121,8 @@ def _refuse_too_little(rows: Rows) -> None:
 
 def _coverage(rows: Rows, with_temperature: bool) -> Coverage:
     def limits(values: Array) -> Range:
-        low, high = np.quantile(values, [COVERAGE_TAIL, 1 - COVERAGE_TAIL]).tolist()
-        return low, high
+        low, high = np.quantile(values, [COVERAGE_TAIL, 1 - COVERAGE_TAIL]).round(3).tolist()
+        return low + 0.0, high + 0.0
 
     now = rows.frames[:, 0]
     temp_c = (now[:, WARMTH] + 1) * REFERENCE_TEMP_C

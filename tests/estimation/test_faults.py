@@ -1,0 +1,158 @@
+"""Imperfect sensors, and input unlike the training data."""
+
+import math
+
+import numpy as np
+import pytest
+
+from streamer import Estimator, Sample
+from streamer.estimation.errors import WrongBatteryError
+from streamer.estimation.health import Health
+from streamer.estimation.screen import refuse_other_battery
+
+FAULT = slice(200, 400)
+WILD = [
+    *(("voltage_v", value) for value in (0, 300, 440, 6553.5, math.nan)),
+    *(("current_a", value) for value in (-3276.8, -600, 1000, math.inf)),
+    *(("battery_temp_c", value) for value in (-40, 80, 215)),
+]
+
+
+@pytest.mark.parametrize(("column", "value"), WILD)
+def test_single_wild_reading_is_gated_and_counted(drive, altered, follow, column, value):
+    trip = drive.rows(slice(260))
+    run = follow(altered(trip, 200, **{column: value}))
+    assert run.rejected_samples[[199, 200, -1]].tolist() == [0, 1, 1]
+    assert run.soc_pct == pytest.approx(follow(trip).soc_pct, abs=0.5)
+    assert set(run.status) == {"ok"}
+
+
+@pytest.mark.xfail(reason="the filter starts from the first reading before any other has borne it out", strict=False)
+@pytest.mark.parametrize(("column", "value"), [("voltage_v", 300), ("current_a", 1000)])
+def test_wild_first_reading_is_forgotten(i3_trip, altered, follow, column, value):
+    trip = i3_trip("B16", 0, 200)
+    assert follow(altered(trip, 0, **{column: value})).soc_pct[60:] == pytest.approx(follow(trip).soc_pct[60:], abs=1.5)
+
+
+@pytest.mark.xfail(reason="a refused current is counted when the last good one is over 5 s old", strict=False)
+def test_wild_current_among_sparse_samples_is_not_counted(i3_trip, altered, follow):
+    trip = i3_trip("A02", 0, 600, step_s=10)
+    run = follow(altered(trip, 30, current_a=1000))
+    assert run.coulomb_soc_pct == pytest.approx(follow(trip).coulomb_soc_pct, abs=1)
+    assert run.soc_pct == pytest.approx(follow(trip).soc_pct, abs=3)
+
+
+def test_impossible_readings_give_no_estimate_until_a_possible_one_comes(model):
+    estimator = Estimator(model)
+    assert [estimator.step(Sample(time_s, 48.0, 0.0, 20.0)) for time_s in range(5)] == [None] * 5
+    assert "48 V" in estimator.refusal
+    assert estimator.step(Sample(5.0, 380.0, 0.0, 20.0)).rejected_samples == 5
+    assert estimator.refusal is None
+
+
+def test_other_battery_is_refused_but_open_contactors_are_not(model):
+    refuse_other_battery(model, [0.0] * 50 + [380.0] * 5, "trip.csv")
+    with pytest.raises(WrongBatteryError, match=r"trip\.csv: 48 V .* --model"):
+        refuse_other_battery(model, [0.0] * 50 + [48.0] * 5, "trip.csv")
+
+
+def test_lost_voltage_degrades_and_the_count_goes_on(drive, altered, follow):
+    run = follow(altered(drive, FAULT, voltage_v=0))
+    assert all("0 V" in reason for reason in run.reason[210:400])
+    assert run.rejected_samples[-1] == 200
+    assert run.error_pct[399] == pytest.approx(run.error_pct[199], abs=1)
+    assert run.width_pct[399] > run.width_pct[199]
+    assert set(run.status[410:]) == {"ok"}
+
+
+@pytest.mark.parametrize(
+    ("columns", "reason", "found_by"),
+    [
+        (["voltage_v"], "the voltage sensor is stuck", 260),
+        (["current_a"], "the current sensor is stuck", 260),
+        (["voltage_v", "current_a"], "voltage and current are stuck", 320),
+    ],
+)
+def test_stuck_sensor_is_named_until_it_moves_again(drive, altered, follow, columns, reason, found_by):
+    run = follow(altered(drive, FAULT, **{column: getattr(drive, column)[200] for column in columns}))
+    assert set(run.reason[found_by:400]) == {reason}
+    assert run.width_pct[399] > run.width_pct[199]
+    assert set(run.status[:200]) | set(run.status[460:]) == {"ok"}
+
+
+def test_stuck_voltage_leaves_the_estimate_to_the_count(drive, altered, follow):
+    run = follow(altered(drive, FAULT, voltage_v=drive.voltage_v[200]))
+    assert run.error_pct[399] == pytest.approx(run.error_pct[260], abs=0.5)
+    assert run.inside[200:].all()
+
+
+@pytest.mark.xfail(reason="the voltage is still compensated with the stuck current", strict=False)
+def test_bounds_hold_while_the_current_is_stuck(i3_trip, altered, follow):
+    trip = i3_trip("A02", 0, 600)
+    assert follow(altered(trip, FAULT, current_a=trip.current_a[200])).inside[200:].mean() > 0.88
+
+
+def test_steady_charge_read_in_whole_volts_is_not_stuck():
+    health, stuck = Health(), []
+    for second in range(7200):  # 0.2 C, with a volt of 96 cells for every 2.5 points.
+        health.watch((360 + second // 450) / 96, 0.2, 0.06, 1.0, 0.2 / 36)
+        stuck.append(health.voltage_stuck or health.current_stuck)
+    assert not any(stuck)
+
+
+@pytest.mark.parametrize("ambient", [{}, {"ambient_temp_c": np.nan}], ids=["with ambient", "without"])
+def test_missing_battery_temperature_degrades_and_the_bounds_hold(drive, altered, follow, ambient):
+    run = follow(altered(drive, battery_temp_c=np.nan, **ambient))
+    assert set(run.reason) == {"no battery temperature"}
+    assert set(run.battery_temp_c) == {None}
+    assert run.inside.mean() > 0.88
+    assert run.width_pct[-1] > follow(drive).width_pct[-1]
+
+
+def test_temperature_that_comes_once_a_minute_is_enough(drive, altered, follow):
+    run = follow(altered(drive, np.arange(len(drive)) % 60 != 0, battery_temp_c=np.nan, ambient_temp_c=np.nan))
+    assert set(run.status) == {"ok"}
+    assert run.soc_pct == pytest.approx(follow(drive).soc_pct, abs=0.5)
+
+
+def test_inverted_sign_is_named_within_a_minute_and_the_bounds_give_way(drive, altered, follow):
+    run = follow(altered(drive, current_a=-drive.current_a))
+    assert all("inverted" in reason for reason in run.reason[60:])
+    assert set(run.status[60:]) == {"degraded"}
+    assert run.inside[60:].all()
+
+
+@pytest.mark.parametrize("temp_c", [-20, 50])
+def test_unfamiliar_temperature_degrades_with_wider_bounds(i3_trip, altered, follow, temp_c):
+    trip = i3_trip("B16", 0, 200)
+    run = follow(altered(trip, battery_temp_c=temp_c))
+    assert all("temperature is outside the training data" in reason for reason in run.reason)
+    assert (run.width_pct > 1.5 * follow(trip).width_pct).all()
+
+
+def test_unfamiliar_soc_degrades(model):
+    estimator = Estimator(model)
+    last = [estimator.step(Sample(time_s, 300.0, 0.0, 20.0)) for time_s in range(60)][-1]
+    assert last.status == "degraded"
+    assert last.soc_pct < 15
+
+
+def test_unfamiliar_current_degrades(model):
+    estimate = Estimator(model).step(Sample(0.0, 300.0, -900.0, 20.0))
+    assert "current is outside the training data" in estimate.reason
+
+
+@pytest.mark.parametrize("time_s", [-1e6, 50.0, math.nan, math.inf])
+def test_single_sample_out_of_time_is_dropped(demo_drive, altered, follow, time_s):
+    trip = demo_drive.rows(slice(200))
+    run = follow(altered(trip, 100, time_s=time_s))
+    assert (len(run.all), run.rejected_samples[-1]) == (199, 1)
+    assert run.soc_pct[-1] == pytest.approx(follow(trip).soc_pct[-1], abs=0.3)
+
+
+def test_estimates_resume_after_the_clock_is_set_back(demo_drive, altered, follow):
+    trip = demo_drive.rows(slice(400))
+    run = follow(altered(trip, FAULT, time_s=trip.time_s[FAULT] - 3600))
+    assert len(run.all) > 340
+    assert (np.diff(run.elapsed_s) > 0).all()
+    assert run.inside[-1]

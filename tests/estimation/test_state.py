@@ -1,0 +1,85 @@
+import zlib
+
+import numpy as np
+import pytest
+
+from streamer import Estimator, InputError, Sample, load_model
+
+
+@pytest.fixture
+def running(model, demo_drive, follow):
+    estimator = Estimator(model)
+    follow(demo_drive.rows(slice(100)), estimator)
+    return estimator
+
+
+def resealed(snapshot, old, new):
+    assert old in snapshot
+    body = snapshot[4:].replace(old, new, 1)
+    return zlib.crc32(body).to_bytes(4) + body
+
+
+def test_restoring_before_every_sample_changes_no_estimate(model, demo_drive, altered, chained):
+    trip = altered(demo_drive.rows(slice(150)), time_s=np.arange(150) * 0.7)
+    trip = altered(altered(trip, 20, voltage_v=300, battery_temp_c=80), slice(40, 120), current_a=-20)
+    steady, snapshot = Estimator(model, initial_soc_pct=79), Estimator(model, initial_soc_pct=79).snapshot()
+    for sample in chained(trip, demo_drive.rows(slice(900, 960)), gap_s=3600).samples():
+        reborn = Estimator(model)
+        reborn.restore(snapshot)
+        assert reborn.step(sample) == steady.step(sample)
+        snapshot = reborn.snapshot()
+    assert snapshot == steady.snapshot()
+
+
+def test_state_does_not_grow_with_the_trip(running, demo_drive, follow):
+    early = len(running.snapshot())
+    follow(demo_drive.rows(slice(100, None)), running)
+    assert len(running.snapshot()) < 1.05 * early
+
+
+def test_numpy_numbers_in_samples_can_be_saved(model):
+    estimator, reborn = Estimator(model), Estimator(model)
+    for second in range(3):
+        estimator.step(Sample(np.int64(second), np.float64(380), np.float64(-second), np.float32(20)))
+    reborn.restore(estimator.snapshot())
+    assert reborn.snapshot() == estimator.snapshot()
+
+
+@pytest.mark.parametrize(
+    ("damage", "message"),
+    [
+        (lambda s: b"", "damaged"),
+        (lambda s: s[:-8], "damaged"),
+        (lambda s: s[:-8] + bytes([s[-8] ^ 1]) + s[-7:], "damaged"),
+        (lambda s: resealed(s, b'"origin_s"', b'"unknown"'), "damaged"),
+        (lambda s: resealed(s, b"{", b"["), "damaged"),
+        (lambda s: resealed(s, b'"version":', b'"version":9'), "newer"),
+    ],
+    ids=["empty", "cut", "one bit", "unknown field", "not JSON", "newer"],
+)
+def test_unusable_state_is_refused_and_nothing_is_lost(running, damage, message):
+    snapshot = running.snapshot()
+    with pytest.raises(InputError, match=message):
+        running.restore(damage(snapshot))
+    assert running.snapshot() == snapshot
+
+
+def test_state_of_another_pack_is_refused(running):
+    with pytest.raises(InputError, match="another model"):
+        Estimator(load_model("bmw-i3-60ah", capacity_ah=94)).restore(running.snapshot())
+
+
+def test_interruption_is_a_gap_on_a_new_clock(running, demo_drive, altered, chained, follow):
+    later = demo_drive.rows(slice(1200, 1300))
+    unbroken = follow(chained(demo_drive.rows(slice(100)), later, gap_s=7200))
+    running.interrupt(7200)
+    resumed = follow(altered(later, time_s=later.time_s - 1e4), running)
+    assert resumed.elapsed_s.tolist() == list(range(100))
+    assert resumed.soc_pct == pytest.approx(unbroken.soc_pct[100:])
+    assert resumed.width_pct == pytest.approx(unbroken.width_pct[100:])
+
+
+@pytest.mark.parametrize("off_s", [-5.0, 0.0, np.inf, np.nan])
+def test_interruption_of_any_length_counts_no_charge(running, demo_drive, follow, off_s):
+    running.interrupt(off_s)
+    assert follow(demo_drive.rows(slice(100, 130)), running).inside.all()

@@ -1,0 +1,80 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from streamer import InputError
+from streamer.training.outings import counted_ah, guess_cells, learn_capacity, split_outings, with_counted_reference
+
+HOUR_S = 3600.0
+
+
+def test_long_log_splits_at_rests_and_is_grouped_by_day(demo_drive, chained):
+    outings, groups = split_outings([chained(*[demo_drive] * 5, gap_s=8 * HOUR_S)])
+    assert [len(outing) for outing in outings] == [len(demo_drive)] * 5
+    assert groups == [0, 0, 0, 1, 1]
+
+
+def test_files_share_a_group_only_if_dated_the_same_day(demo_drive):
+    dated = [replace(demo_drive, start_unix_s=hour * HOUR_S) for hour in (8, 17, 32)]
+    assert split_outings([*dated, demo_drive, demo_drive])[1] == [0, 0, 1, 2, 3]
+
+
+def test_glitches_are_taken_out(demo_drive, altered):
+    trip = altered(altered(altered(demo_drive, 10, voltage_v=6553.5), 20, current_a=-3276.8), 30, soc_pct=0)
+    [outing], _ = split_outings([altered(trip, 40, battery_temp_c=215)])
+    assert set(demo_drive.time_s) - set(outing.time_s) == {10, 20}
+    assert outing.time_s[np.isnan(outing.soc_pct)].tolist() == [30]
+    assert outing.battery_temp_c.max() == demo_drive.battery_temp_c.max()
+
+
+def test_drive_survives_in_a_log_that_is_nearly_all_parking(demo_drive, altered, chained):
+    rows = 200 * len(demo_drive)
+    parked = altered(demo_drive.rows(np.zeros(rows, np.intp)), time_s=np.arange(rows), current_a=-0.1)
+    [outing], _ = split_outings([chained(parked, demo_drive, gap_s=1)])
+    assert len(outing) == rows + len(demo_drive)
+
+
+def test_drive_survives_in_a_log_whose_contactors_are_mostly_open(demo_drive, altered):
+    [outing], _ = split_outings([altered(demo_drive, slice(600, None), voltage_v=0, current_a=0)])
+    assert outing.voltage_v.tolist() == demo_drive.voltage_v[:600].tolist()
+
+
+@pytest.mark.parametrize("lacking", [{"battery_temp_c": np.nan}, {"voltage_v": 0}, {"voltage_v": -370}])
+def test_trip_that_lacks_a_signal_is_left_out_with_a_warning(demo_drive, altered, caplog, lacking):
+    outings, _ = split_outings([demo_drive, replace(altered(demo_drive, **lacking), name="odd.csv")])
+    assert [outing.name for outing in outings] == ["demo"]
+    assert "odd.csv: left out" in caplog.text
+
+
+def test_one_odd_file_among_sound_ones_is_named(demo_drive):
+    with pytest.raises(InputError, match=r"^odd\.csv: .*--invert-current"):
+        split_outings([demo_drive, replace(demo_drive, name="odd.csv", current_a=-demo_drive.current_a)])
+    with pytest.raises(InputError, match=r"^odd\.csv is at 47.* V .*one battery"):
+        split_outings([demo_drive, replace(demo_drive, name="odd.csv", voltage_v=demo_drive.voltage_v / 8)])
+
+
+def test_charge_at_constant_power_is_not_taken_for_an_inverted_sign(demo_drive, altered):
+    voltage_v = np.linspace(350, 395, len(demo_drive)).round()
+    [outing], _ = split_outings([altered(demo_drive, voltage_v=voltage_v, current_a=7000 / voltage_v)])
+    assert len(outing) == len(demo_drive)
+
+
+def test_capacity_is_learnt_in_spite_of_a_reference_that_ignores_the_current(i3_trip):
+    capacity_ah, _ = learn_capacity([i3_trip(name) for name in ("A02", "A06", "A07", "B16", "B17")])
+    assert capacity_ah == pytest.approx(61.7, rel=0.01)
+
+
+@pytest.mark.parametrize(("voltage_v", "cells"), [(2.3, 1), (3.3, 1), (4.1, 1), (48, 13), (800, 216)])
+def test_cells_are_guessed_at_3_7_v_each(demo_drive, altered, voltage_v, cells):
+    assert guess_cells([altered(demo_drive, voltage_v=voltage_v)]) == cells
+
+
+def test_nothing_is_counted_across_a_gap(demo_drive, altered, chained):
+    six_minutes = altered(demo_drive.rows(slice(361)), current_a=-10)
+    assert counted_ah(chained(six_minutes, six_minutes, gap_s=HOUR_S))[-1] == pytest.approx(-2)
+
+
+def test_counted_reference_is_the_true_soc(demo_drive, altered):
+    counted = with_counted_reference(altered(demo_drive, soc_pct=np.nan), 80, 61.7)
+    assert counted.soc_pct == pytest.approx(demo_drive.soc_pct, abs=0.2)
