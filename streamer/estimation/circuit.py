@@ -66,7 +66,7 @@ def value_at(curve: list[float], soc_pct: float) -> float:
 
 
 def invert(curves: Array, cell_v: Array) -> Array:
-    """The SOC at which each curve has its voltage. It measures how much of the curve lies below, so a dip is no harm."""
+    """The SOC at which each curve has its voltage. It measures how much of the curve is below, so a dip is no harm."""
     left, right = curves[..., :-1], curves[..., 1:]
     below = (cell_v[..., None] - np.minimum(left, right)) / (np.abs(right - left) + LEVEL_V)
     result: Array = np.minimum(np.maximum(below, 0.0), 1.0).sum(axis=-1) * GRID_STEP_PCT + GRID_START_PCT

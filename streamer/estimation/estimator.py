@@ -4,9 +4,9 @@ from math import hypot, isfinite, sqrt
 
 from streamer.estimation.errors import InputError
 from streamer.estimation.evidence import WHITE_SPACING_S, Evidence
-from streamer.estimation.features import MAX_COUNTED_GAP_S, PCT_PER_C_SECOND, Interval
+from streamer.estimation.features import MAX_COUNTED_GAP_S, PCT_PER_C_SECOND, Interval, RollingFeatures
 from streamer.estimation.filter import JUMP, MAX_SCALE, OFFSET, SCALE, SOC, SocFilter
-from streamer.estimation.health import novelty
+from streamer.estimation.health import Health, novelty
 from streamer.estimation.model import Model
 from streamer.estimation.screen import Limits, voltage_range_v
 from streamer.estimation.state import Progress, pack_state, unpack_state
@@ -61,19 +61,24 @@ class Estimator:
         follows = p.good_s is not None and p.elapsed_s - p.good_s <= MAX_COUNTED_GAP_S
         possible = self._limits.allow(cell_v, current_c)
         self.refusal = None if possible else self._refusal(sample)
+        if p.good_samples == 1 and possible and screen.doubted_step and screen.wild_signal(cell_v, current_c):
+            self._forget_first_reading()
         good = possible and screen.accept(cell_v, current_c, follows=follows)
         temp_c = sample.battery_temp_c
         good_temp = temp_c is None or screen.accept_temperature(temp_c, p.elapsed_s, follows=follows)
         p.rejected_samples += not (good and good_temp)
         if good:
             p.good_s = p.elapsed_s
+            p.good_samples += 1
         elif p.good_s is None:
             return None
         lost = p.elapsed_s - p.good_s > MAX_HELD_S
-        if not lost:
+        if not lost or (possible and screen.wild_signal(cell_v, current_c) == "current"):
             current_c = screen.current_c
         elif not abs(current_c) <= self._limits.rate_c:
             current_c = 0.0
+        if p.health.current_stuck and not p.health.voltage_stuck:
+            current_c = self._past_stuck_sensor(current_c)
         return self._tick(sample, good=good, lost=lost) if p.features.add(p.elapsed_s, current_c) else None
 
     def snapshot(self) -> bytes:
@@ -109,6 +114,22 @@ class Estimator:
             p.origin_s = time_s - elapsed_s
         p.elapsed_s, p.backward_samples = elapsed_s, 0
         return True
+
+    def _forget_first_reading(self) -> None:
+        """Start again, for the two readings that followed the first both contradict it."""
+        p = self._progress
+        p.features, p.health, p.coulomb_pct = RollingFeatures(due_s=p.features.due_s), Health(), None
+        self._filter = SocFilter(self.model)
+
+    def _past_stuck_sensor(self, current_c: float) -> float:
+        """The current to count: none while the sensor stands still. Once it moves, that spell was a gap."""
+        health, features = self._progress.health, self._progress.features
+        if current_c == health.current_c:
+            return 0.0
+        health.current_stuck = False
+        if features.time_s is not None:
+            features.time_s -= max(health.voltage_swing.still_s, 2 * MAX_COUNTED_GAP_S)
+        return current_c
 
     def _refusal(self, sample: Sample) -> str:
         model, (low_v, high_v) = self.model, voltage_range_v(self.model)
@@ -152,14 +173,15 @@ class Estimator:
             screen.calibrate(model, soc_pct, temp_c)
         if good:
             health.watch(screen.cell_v, screen.current_c, screen.resistance_v, step_s, interval.charge_pct)
-        if due and good and not health.voltage_stuck:
-            doubt *= NO_TEMP_DOUBT if temp_guessed or health.current_stuck else 1.0
+        stuck = health.voltage_stuck or health.current_stuck
+        if due and good and not stuck:
+            doubt *= NO_TEMP_DOUBT if temp_guessed else 1.0
             measurements = evidence.measurements(soc_pct, sigma_pct, p.uncorrected_s, doubt, p.fade)
             soc_filter.update(measurements, p.features.age_s)
             allowed_pct = hypot(sigma_pct, measurements[0].error_sigma_pct())
             health.watch_fit(abs(evidence.implied_pct - soc_pct) / allowed_pct, p.uncorrected_s)
             p.uncorrected_s = 0.0
-        if lost or health.voltage_stuck:
+        if lost or stuck:
             p.features.forget_windows()
             evidence.forest_pct = None
         reason = self._fault(lost=lost) or ("no battery temperature" if temp_guessed else unfamiliar)

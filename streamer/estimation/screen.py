@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from math import isfinite
 from statistics import median
+from typing import Literal
 
 from streamer.estimation.errors import WrongBatteryError
 from streamer.estimation.features import coldness
@@ -73,19 +74,21 @@ class Screen:
 
     def accept(self, cell_v: float, current_c: float, *, follows: bool) -> bool:
         """Take a possible reading unless voltage and current disagree on how much changed since the one it follows."""
-        step_v = abs(cell_v - self.cell_v)
-        if follows and not self.doubted_step:
-            expected_v = self.resistance_v * abs(current_c - self.current_c)
-            # A cell relaxes after a pulse, and falls ever faster when nearly empty.
-            wild_voltage = step_v > STEP_FACTOR * expected_v + STEP_TOLERANCE_V + 2 * self.last_step_v
-            # A logger may show a step in the voltage one sample before that in the current.
-            wild_current = expected_v > STEP_FACTOR * step_v + 2 * STEP_TOLERANCE_V + self.last_step_v
-            if wild_voltage or wild_current:
-                self.doubted_step = True
-                return False
-        self.last_step_v = step_v if follows else 0.0
+        if follows and not self.doubted_step and self.wild_signal(cell_v, current_c):
+            self.doubted_step = True
+            return False
+        self.last_step_v = abs(cell_v - self.cell_v) if follows else 0.0
         self.cell_v, self.current_c, self.doubted_step = cell_v, current_c, False
         return True
+
+    def wild_signal(self, cell_v: float, current_c: float) -> Literal["voltage", "current"] | None:
+        """The signal that has moved further from the last good reading than the other explains, if one has."""
+        step_v, expected_v = abs(cell_v - self.cell_v), self.resistance_v * abs(current_c - self.current_c)
+        # A cell relaxes after a pulse, and falls ever faster when nearly empty.
+        if step_v > STEP_FACTOR * expected_v + STEP_TOLERANCE_V + 2 * self.last_step_v:
+            return "voltage"
+        # A logger may show a step in the voltage one sample before that in the current.
+        return "current" if expected_v > STEP_FACTOR * step_v + 2 * STEP_TOLERANCE_V + self.last_step_v else None
 
     def accept_temperature(self, temp_c: float, elapsed_s: float, *, follows: bool) -> bool:
         """Take a temperature unless it is impossible, or a step that no earlier sample bears out."""

@@ -31,6 +31,7 @@ class Progress:
     good_s: float | None = None
     """When the last good sample came."""
     backward_samples: int = 0
+    good_samples: int = 0
     rejected_samples: int = 0
     coulomb_pct: float | None = None
     uncorrected_s: float = 0.0

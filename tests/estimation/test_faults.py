@@ -27,14 +27,12 @@ def test_single_wild_reading_is_gated_and_counted(drive, altered, follow, column
     assert set(run.status) == {"ok"}
 
 
-@pytest.mark.xfail(reason="the filter starts from the first reading before any other has borne it out", strict=False)
 @pytest.mark.parametrize(("column", "value"), [("voltage_v", 300), ("current_a", 1000)])
 def test_wild_first_reading_is_forgotten(i3_trip, altered, follow, column, value):
     trip = i3_trip("B16", 0, 200)
     assert follow(altered(trip, 0, **{column: value})).soc_pct[60:] == pytest.approx(follow(trip).soc_pct[60:], abs=1.5)
 
 
-@pytest.mark.xfail(reason="a refused current is counted when the last good one is over 5 s old", strict=False)
 def test_wild_current_among_sparse_samples_is_not_counted(i3_trip, altered, follow):
     trip = i3_trip("A02", 0, 600, step_s=10)
     run = follow(altered(trip, 30, current_a=1000))
@@ -86,10 +84,11 @@ def test_stuck_voltage_leaves_the_estimate_to_the_count(drive, altered, follow):
     assert run.inside[200:].all()
 
 
-@pytest.mark.xfail(reason="the voltage is still compensated with the stuck current", strict=False)
-def test_bounds_hold_while_the_current_is_stuck(i3_trip, altered, follow):
-    trip = i3_trip("A02", 0, 600)
-    assert follow(altered(trip, FAULT, current_a=trip.current_a[200])).inside[200:].mean() > 0.88
+def test_bounds_hold_while_the_current_is_stuck_and_narrow_again_after(drive, altered, follow):
+    run = follow(altered(drive, FAULT, current_a=drive.current_a[200]))
+    assert run.inside[200:].mean() > 0.88
+    assert np.abs(run.error_pct[200:400]).max() < 5
+    assert run.width_pct[-1] < 12
 
 
 def test_steady_charge_read_in_whole_volts_is_not_stuck():
