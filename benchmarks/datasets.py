@@ -22,6 +22,9 @@ PANASONIC_AH, CALCE_AH = 2.9, 2.0
 RESTING_A = 0.02
 CALCE_FULL_STEP, CALCE_PROFILE_STEP = 3, 7
 NASA_CUTOFF_V = 2.7
+LEAF_COLUMNS = ("epoch time", "Pack Volts", "Pack Amps", "Pack T1 C", "SOC")
+# LeafSpy logs the SOC in millionths, and 0 when it has none.
+LEAF_SOC_PER_PCT = 1e4
 
 
 def find(pattern: str) -> list[Path]:
@@ -94,13 +97,11 @@ def leaf(split: str) -> list[Trip]:
     trips = []
     for path in find(f"leafspy/{split}/*.csv.gz"):
         with gzip.open(path, "rt", encoding="latin-1") as file:
-            rows = list(csv.DictReader(file))
-        def num(t):
-            try: return float(t)
-            except (ValueError,TypeError): return np.nan
-        a = np.array([[num(r[k]) for k in ("epoch time", "Pack Volts", "Pack Amps", "Pack T1 C", "SOC")] for r in rows])
-        a = a[np.isfinite(a[:, :3]).all(axis=1)]
-        trips.append(replace(_trip(path.name, a[:,0], a[:,1], -a[:,2], a[:,3], np.where(a[:,4]>0,a[:,4]/1e4,np.nan)), start_unix_s=a[0,0]))
+            table = np.array([[_number(row[name]) for name in LEAF_COLUMNS] for row in csv.DictReader(file)])
+        time_s, voltage_v, discharge_a, temp_c, soc = table[np.isfinite(table[:, :3]).all(axis=1)].T
+        soc_pct = np.where(soc > 0, soc / LEAF_SOC_PER_PCT, np.nan)
+        trip = _trip(path.name, time_s, voltage_v, -discharge_a, temp_c, soc_pct)
+        trips.append(replace(trip, start_unix_s=time_s[0]))
     return trips
 
 
@@ -118,11 +119,22 @@ def nasa() -> list[tuple[Trip, float]]:
             voltage_v, current_a, temp_c, _, _, time_s = table.T
             capacity_ah = float(row["Capacity"])
             charge_ah = np.cumsum(np.diff(time_s, prepend=0.0) * (current_a + np.roll(current_a, 1)) / 7200)
-            trip = _trip(row["filename"], start_s + time_s, voltage_v, current_a, temp_c, 100 + 100 * charge_ah / capacity_ah)
+            trip = _trip(
+                row["filename"], start_s + time_s, voltage_v, current_a, temp_c, 100 + 100 * charge_ah / capacity_ah
+            )
             cycles.append((trip, capacity_ah))
     return cycles
 
 
-def _trip(name: str, time_s: ArrayLike, voltage_v: ArrayLike, current_a: ArrayLike, temp_c: ArrayLike, soc_pct: ArrayLike) -> Trip:
+def _number(cell: str | None) -> float:
+    try:
+        return float(cell or "nan")
+    except ValueError:
+        return np.nan
+
+
+def _trip(
+    name: str, time_s: ArrayLike, voltage_v: ArrayLike, current_a: ArrayLike, temp_c: ArrayLike, soc_pct: ArrayLike
+) -> Trip:
     t, v, i, temp, soc = (np.asarray(a, dtype=np.float64) for a in (time_s, voltage_v, current_a, temp_c, soc_pct))
     return Trip(name, t, v, i, temp, np.full(len(t), np.nan), soc)

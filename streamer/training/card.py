@@ -9,15 +9,14 @@ def describe(model: Model) -> str:
     temperature = "no temperature" if coverage.temp_c is None else "{:.0f} to {:.0f} C".format(*coverage.temp_c)
     files = "1 file" if card["trips"] == 1 else f"{card['trips']} files"
     groups = "1 day or trip" if card["groups"] == 1 else f"{card['groups']} days or trips"
+    low_pct, high_pct = coverage.soc_pct
+    low_v, high_v = (model.cells * cell_v for cell_v in coverage.cell_v)
+    low_a, high_a = (model.capacity_ah * rate_c for rate_c in coverage.current_c)
     lines = [
         f"Pack       {model.cells} in series, {model.capacity_ah:.4g} Ah",
         f"Data       {files}, {groups}, {card['hours']:.1f} hours",
-        "Range      SOC {:.0f} to {:.0f} %, {:.4g} to {:.4g} V, {:.4g} to {:.4g} A, {}".format(
-            *coverage.soc_pct,
-            *(model.cells * cell_v for cell_v in coverage.cell_v),
-            *(model.capacity_ah * rate_c for rate_c in coverage.current_c),
-            temperature,
-        ),
+        f"Range      SOC {low_pct:.0f} to {high_pct:.0f} %, {low_v:.4g} to {high_v:.4g} V, "
+        f"{low_a:.4g} to {high_a:.4g} A, {temperature}",
         "Cross-validated error in points, with no starting SOC:",
     ]
     for label, key in (("from the start", "whole"), ("joined part-way", "joined")):

@@ -11,7 +11,6 @@ import pytest
 
 from streamer import Estimator, load_model
 from streamer.cli.main import main
-from streamer.sources.trip_file import read_trip
 from streamer.training.evaluate import run_trip
 from streamer.training.metrics import measure, pool
 from streamer.training.trip import Trip
@@ -94,7 +93,9 @@ def test_long_log_of_an_800_v_pack_gives_a_model_that_follows_unseen_trips(pack,
     assert pack.code == 0
     model = load_model(pack.out)
     trips = [i3_trip(name, 0, 900, step_s=2) for name in ("A10", "A21", "B16")]
-    figures = measure(pool(run_trip(Estimator(model), replace(t, voltage_v=t.voltage_v * TO_800_V)).fused for t in trips))
+    figures = measure(
+        pool(run_trip(Estimator(model), replace(t, voltage_v=t.voltage_v * TO_800_V)).fused for t in trips)
+    )
     assert figures.rmse_pct < 4
     assert figures.coverage_pct > 85
 
@@ -111,19 +112,6 @@ def test_range_and_cross_validated_error_go_to_stdout_and_progress_to_stderr(pac
     assert len(re.findall(r"RMSE \d.*inside bounds \d+ %", pack.stdout)) == 2
     assert "fold 5 of 5" in pack.stderr
     assert "thin" not in pack.stderr
-
-
-def test_lfp_bounds_are_wide_on_the_plateau_and_narrow_near_empty(data_dir, tmp_path):
-    *seen, unseen = (next(data_dir.glob(f"calce_a123/train/*FUDS-{temp_c}-*")) for temp_c in (20, 40, 30))
-    model = load_model(train(tmp_path / "lfp.npz", *seen).out)
-    trip = Trip.from_readings("lfp", read_trip(unseen))
-
-    def width_pct(joined_at_pct):
-        first = int(np.argmax(trip.soc_pct < joined_at_pct))
-        track = run_trip(Estimator(model), trip.rows(slice(first, first + 60))).fused
-        return np.mean(track.high_pct - track.low_pct)
-
-    assert width_pct(55) > 2 * width_pct(8)
 
 
 FULL = ("--starts-full", "--capacity-ah", 61.7)

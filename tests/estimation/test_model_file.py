@@ -2,6 +2,7 @@ import io
 import json
 import pickle
 import random
+import re
 import zipfile
 from dataclasses import replace
 from pathlib import Path
@@ -12,6 +13,7 @@ import pytest
 from streamer import Estimator, InputError, load_model
 from streamer.estimation.archive import MAX_MODEL_BYTES, read_archive, write_archive
 from streamer.estimation.model_file import MODEL_VERSION, save_model, shipped_models
+from streamer.training.card import describe
 
 
 @pytest.fixture
@@ -184,3 +186,9 @@ def test_failed_write_leaves_the_earlier_model_and_no_litter(path):
         write_archive(path, {}, {"objects": np.array([object()])})
     assert path.read_bytes() == content
     assert list(path.parent.iterdir()) == [path]
+
+
+@pytest.mark.parametrize("name", shipped_models())
+def test_shipped_model_carries_its_card(name):
+    text = describe(load_model(name, cells=96, capacity_ah=60))
+    assert re.search(r"Range +SOC -?\d+ to \d+ %.*from the start +RMSE \d.*inside bounds \d+ %", text, re.DOTALL)
