@@ -4,9 +4,9 @@ from math import hypot, isfinite, sqrt
 
 from streamer.estimation.errors import InputError
 from streamer.estimation.evidence import WHITE_SPACING_S, Evidence
-from streamer.estimation.features import MAX_COUNTED_GAP_S, PCT_PER_C_SECOND, Interval, RollingFeatures
+from streamer.estimation.features import MAX_COUNTED_GAP_S, PCT_PER_C_SECOND, Interval
 from streamer.estimation.filter import JUMP, MAX_SCALE, OFFSET, SCALE, SOC, SocFilter
-from streamer.estimation.health import Health, novelty
+from streamer.estimation.health import novelty
 from streamer.estimation.model import Model
 from streamer.estimation.screen import Limits, voltage_range_v
 from streamer.estimation.state import Progress, pack_state, unpack_state
@@ -53,23 +53,23 @@ class Estimator:
 
     def step(self, sample: Sample) -> Estimate | None:
         """Take a sample. Return an estimate for the first one in each second, once any has been possible."""
-        p, screen = self._progress, self._progress.screen
         if not self._advance(sample.time_s):
-            p.rejected_samples += 1
+            self._progress.rejected_samples += 1
             return None
         cell_v, current_c = sample.voltage_v / self.model.cells, sample.current_a / self.model.capacity_ah
-        follows = p.good_s is not None and p.elapsed_s - p.good_s <= MAX_COUNTED_GAP_S
         possible = self._limits.allow(cell_v, current_c)
         self.refusal = None if possible else self._refusal(sample)
-        if p.good_samples == 1 and possible and screen.doubted_step and screen.wild_signal(cell_v, current_c):
-            self._forget_first_reading()
+        if possible:
+            self._check_first_reading(cell_v, current_c)
+        p, screen, follows = self._progress, self._progress.screen, self._follows()
         good = possible and screen.accept(cell_v, current_c, follows=follows)
         temp_c = sample.battery_temp_c
         good_temp = temp_c is None or screen.accept_temperature(temp_c, p.elapsed_s, follows=follows)
         p.rejected_samples += not (good and good_temp)
         if good:
             p.good_s = p.elapsed_s
-            p.good_samples += 1
+            if follows:
+                p.before_first = None
         elif p.good_s is None:
             return None
         lost = p.elapsed_s - p.good_s > MAX_HELD_S
@@ -115,11 +115,22 @@ class Estimator:
         p.elapsed_s, p.backward_samples = elapsed_s, 0
         return True
 
-    def _forget_first_reading(self) -> None:
-        """Start again, for the two readings that followed the first both contradict it."""
+    def _follows(self) -> bool:
+        """Whether the last good reading is recent enough to judge the next by."""
         p = self._progress
-        p.features, p.health, p.coulomb_pct = RollingFeatures(due_s=p.features.due_s), Health(), None
-        self._filter = SocFilter(self.model)
+        return p.good_s is not None and p.elapsed_s - p.good_s <= MAX_COUNTED_GAP_S
+
+    def _check_first_reading(self, cell_v: float, current_c: float) -> None:
+        """Nothing vouches for the first reading after a start or gap, so undo it if the next two contradict it."""
+        p = self._progress
+        if p.before_first and self._follows() and p.screen.doubted_step and p.screen.wild_signal(cell_v, current_c):
+            self.restore(bytes.fromhex(p.before_first))
+            undone, p = p, self._progress
+            p.origin_s, p.elapsed_s, p.rejected_samples = undone.origin_s, undone.elapsed_s, undone.rejected_samples
+            p.features.due_s = undone.features.due_s
+        if not self._follows():
+            p.before_first = None
+            p.before_first = self.snapshot().hex()
 
     def _past_stuck_sensor(self, current_c: float) -> float:
         """The current to count: none while the sensor stands still. Once it moves, that spell was a gap."""
@@ -224,6 +235,8 @@ class Estimator:
         p.coulomb_pct = _percent(p.coulomb_pct + interval.charge_pct)
         if interval.gap_s and abs(mean[JUMP]) > half_pct:
             p.coulomb_pct = soc_pct
+        if p.before_first and not self._filter.suspects[0].start:
+            half_pct += abs(mean[JUMP])  # One reading is all that speaks for the jump so far.
 
         capacity_ah = model.capacity_ah / (1 + min(max(mean[SCALE], -MAX_SCALE / 2), MAX_SCALE))
         p.fade = 1 - capacity_ah / model.capacity_ah

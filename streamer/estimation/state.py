@@ -30,8 +30,9 @@ class Progress:
     elapsed_s: float = 0.0
     good_s: float | None = None
     """When the last good sample came."""
+    before_first: str | None = None
+    """The stored state from before the first reading after a start or gap, in hex, until another bears that out."""
     backward_samples: int = 0
-    good_samples: int = 0
     rejected_samples: int = 0
     coulomb_pct: float | None = None
     uncorrected_s: float = 0.0

@@ -33,6 +33,16 @@ def test_wild_first_reading_is_forgotten(i3_trip, altered, follow, column, value
     assert follow(altered(trip, 0, **{column: value})).soc_pct[60:] == pytest.approx(follow(trip).soc_pct[60:], abs=1.5)
 
 
+@pytest.mark.parametrize(("column", "value"), [("voltage_v", 300), ("current_a", 1000)])
+def test_wild_first_reading_after_a_gap_is_undone(drive, altered, chained, follow, column, value):
+    trip = chained(drive.rows(slice(300)), drive.rows(slice(300, 400)), gap_s=3600)
+    run = follow(altered(trip, 300, **{column: value}))
+    without = follow(trip.rows(np.r_[:300, 302:400]))
+    assert run.soc_pct[302:] == pytest.approx(without.soc_pct[300:])
+    assert run.inside[300:].all()
+    assert run.rejected_samples[-1] == 1
+
+
 def test_wild_current_among_sparse_samples_is_not_counted(i3_trip, altered, follow):
     trip = i3_trip("A02", 0, 600, step_s=10)
     run = follow(altered(trip, 30, current_a=1000))

@@ -23,7 +23,8 @@ def test_restoring_before_every_sample_changes_no_estimate(model, demo_drive, al
     trip = altered(demo_drive.rows(slice(150)), time_s=np.arange(150) * 0.7)
     trip = altered(altered(trip, 20, voltage_v=300, battery_temp_c=80), slice(40, 120), current_a=-20)
     steady, snapshot = Estimator(model, initial_soc_pct=79), Estimator(model, initial_soc_pct=79).snapshot()
-    for sample in chained(trip, demo_drive.rows(slice(900, 960)), gap_s=3600).samples():
+    later = altered(demo_drive.rows(slice(900, 960)), 0, voltage_v=300)
+    for sample in chained(trip, later, gap_s=3600).samples():
         reborn = Estimator(model)
         reborn.restore(snapshot)
         assert reborn.step(sample) == steady.step(sample)
