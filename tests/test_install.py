@@ -23,8 +23,8 @@ def run(*command, cwd):
 
 @pytest.fixture
 def checkout(tmp_path):
-    clutter = shutil.ignore_patterns(".git", ".venv", ".*_cache", "__pycache__", "*.egg-info", "build", "dist")
-    return shutil.copytree(ROOT, tmp_path / "checkout", ignore=clutter)
+    clutter = (".git", ".venv", ".hypothesis", ".*_cache", "__pycache__", "*.egg-info", "build", "dist")
+    return shutil.copytree(ROOT, tmp_path / "checkout", ignore=shutil.ignore_patterns(*clutter))
 
 
 def assert_installs_and_runs(requirement, checkout, trip):
