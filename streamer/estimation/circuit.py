@@ -20,8 +20,8 @@ GRID_START_PCT, GRID_END_PCT, GRID_STEP_PCT = -5.0, 105.0, 1.25
 SOC_GRID_PCT = np.arange(GRID_START_PCT, GRID_END_PCT + GRID_STEP_PCT / 2, GRID_STEP_PCT)
 LAST_SEGMENT = len(SOC_GRID_PCT) - 2
 TABLE_SHAPE = (TERMS, len(SOC_GRID_PCT))
-# Keeps the inversion finite where a curve is exactly level.
-LEVEL_V = 1e-9
+# Where a curve rises by less than this in a step of the grid, as on LFP's plateau, its inverse is smoothed.
+LEVEL_V = 0.005
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +68,7 @@ def value_at(curve: list[float], soc_pct: float) -> float:
 def invert(curves: Array, cell_v: Array) -> Array:
     """The SOC at which each curve has its voltage. It measures how much of the curve is below, so a dip is no harm."""
     left, right = curves[..., :-1], curves[..., 1:]
-    below = (cell_v[..., None] - np.minimum(left, right)) / (np.abs(right - left) + LEVEL_V)
+    below = (cell_v[..., None] - (left + right) / 2) / np.maximum(np.abs(right - left), LEVEL_V) + 0.5
     result: Array = np.minimum(np.maximum(below, 0.0), 1.0).sum(axis=-1) * GRID_STEP_PCT + GRID_START_PCT
     return result
 

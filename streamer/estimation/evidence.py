@@ -9,7 +9,14 @@ from streamer.estimation.circuit import GRID_END_PCT, GRID_START_PCT, GRID_STEP_
 from streamer.estimation.features import RC_START_SHARES, RC_TAUS_S, VOLTAGE, RollingFeatures, coldness
 from streamer.estimation.forest import BASE_ROW, forest_inputs
 from streamer.estimation.model import Model
-from streamer.estimation.noise import FOREST_HORIZONS, SLOW_PAIRS, VOLTAGE_HORIZONS, forest_bases, voltage_bases
+from streamer.estimation.noise import (
+    FOREST_HORIZONS,
+    SLOW_PAIRS,
+    START_ERRORS,
+    VOLTAGE_HORIZONS,
+    forest_bases,
+    voltage_bases,
+)
 
 # No curve is taken as flatter than this, in volts per point: LFP's plateau is three times as steep.
 MIN_SLOPE_V = 1e-4
@@ -63,7 +70,9 @@ class Evidence:
             correction_pct, self._tree_spread_pct = model.forest.predict(inputs)
             self.forest_pct = self.implied_pct + correction_pct
 
-    def measurements(self, soc_pct: float, sigma_pct: float, step_s: float, doubt: float, fade: float) -> list[Measurement]:
+    def measurements(
+        self, soc_pct: float, sigma_pct: float, step_s: float, doubt: float, fade: float
+    ) -> list[Measurement]:
         """The voltage's, then the forest's.
 
         `doubt` multiplies their errors, for input unlike the training data. `fade` is the share of capacity lost.
@@ -102,6 +111,8 @@ class Evidence:
         scale = doubt if self.forest_pct is None else doubt / sqrt(model.noise.voltage_share)
         bases = voltage_bases(slope_v, drop_v, features.loads, resistances)
         sizes = [scale * size * basis for size, basis in zip(model.noise.voltage, bases, strict=True)]
+        for k in START_ERRORS:
+            sizes[k] /= doubt  # The unknown start owes nothing to the training data.
         shared = len(VOLTAGE_HORIZONS)
         if shape_v:
             _add_shape_errors(sizes, (0, 4), shape_v)
@@ -119,7 +130,7 @@ class Evidence:
         sizes = [scale * size * basis for size, basis in zip(model.noise.forest, bases, strict=True)]
         shared = len(FOREST_HORIZONS)
         if shape_v:
-            _add_shape_errors(sizes, (0, 2), shape_v / slope_v)
+            _add_shape_errors(sizes, (0, 1), shape_v / slope_v)
         variance = crowding * hypot(*sizes[shared:], scale * WHITE_FOREST_PCT) ** 2
         mean_drop_v = value_at(mean_curve, soc_pct) - (expected_v - drop_v)
         gains = (-offset_v / slope_v, curve_v / slope_v, resistance_share * mean_drop_v / slope_v)

@@ -18,6 +18,11 @@ PCT_PER_C_SECOND = 100 / 3600
 RC_TAUS_S = (2.0, 10.0, 50.0, 250.0, 1500.0)
 # How much of the first current each pair is taken to have seen already: a log rarely starts at rest.
 RC_START_SHARES = (0.9, 0.5, 0.2, 0.05, 0.0)
+# A log that joins a drive was probably loaded before as it is since. So each pair is also taken to have seen this share
+# of the mean current since the start, a mean that counts MEAN_PRIOR_S of rest besides.
+RC_PAST_SHARES, MEAN_PRIOR_S = (0.0, 0.3, 0.7, 0.85, 0.7), 60.0
+# A first current outside this range shows that it did join one; inside, this chance is left.
+IDLE_C, IDLE_JOINED_CHANCE = (-0.35, 0.02), 0.4
 WINDOWS_S = (10.0, 60.0, 300.0, 1500.0)
 REFERENCE_TEMP_C = 25.0
 # Resistance goes roughly as g = exp(-0.03 (T - 25)); the fit mixes 1, g and g^2 to get each pair's own rate.
@@ -31,8 +36,8 @@ TICK_TOLERANCE_S = 1e-6
 LOADS = 1 + len(RC_TAUS_S)
 CURRENT, WARMTH = 1, 1 + 3 * LOADS + 2 * BENT_LOADS
 TERMS = WARMTH + 2
-VOLTAGE, COUNT, AGE = TERMS, TERMS + 1, TERMS + 2
-FRAME_SHAPE = (1 + len(WINDOWS_S), TERMS + 3)
+VOLTAGE, COUNT, AGE, FIRST_FLOW = range(TERMS, TERMS + 4)
+FRAME_SHAPE = (1 + len(WINDOWS_S), TERMS + 4)
 
 
 def coldness(temp_c: float) -> float:
@@ -75,6 +80,11 @@ class RollingFeatures:
     count_pct: float = 0.0
     loads: list[float] = field(default_factory=lambda: [0.0] * LOADS)
     """The current, then the current through each RC pair's resistor."""
+    start_count_pct: float = 0.0
+    first_flow: float = 0.0
+    """The sign of the first current, or 0 if that was no more than a car draws at a standstill."""
+    unseen: list[float] = field(default_factory=lambda: [0.0] * len(RC_TAUS_S))
+    """How much of the mean current since the start each pair still holds from before it."""
     window_weights: list[float] = field(default_factory=lambda: [0.0] * len(WINDOWS_S))
     interval: Interval = field(default_factory=Interval)
     frame: Array = field(default_factory=lambda: np.zeros(FRAME_SHAPE))
@@ -99,7 +109,9 @@ class RollingFeatures:
             share = -expm1(-step_s / window_s)
             weights[k] += share * (1 - weights[k])
             gains.append(share / weights[k])
-        now = np.array([*circuit_terms(self.loads, temp_c), cell_v, self.count_pct, self.age_s])
+        now = np.array(
+            [*circuit_terms(self._likely_loads(), temp_c), cell_v, self.count_pct, self.age_s, self.first_flow]
+        )
         self.frame += np.array(gains)[:, None] * (now - self.frame)
         self.frame[0] = now
         return interval
@@ -107,6 +119,10 @@ class RollingFeatures:
     def forget_windows(self) -> None:
         """Start the means afresh at the next tick."""
         self.window_weights = [0.0] * len(WINDOWS_S)
+
+    def _likely_loads(self) -> list[float]:
+        mean_c = (self.count_pct - self.start_count_pct) / PCT_PER_C_SECOND / (self.age_s + MEAN_PRIOR_S)
+        return [self.loads[0], *(x + share * mean_c for x, share in zip(self.loads[1:], self.unseen, strict=True))]
 
     def _count(self, step_s: float, current_c: float) -> None:
         loads, interval = self.loads, self.interval
@@ -124,12 +140,17 @@ class RollingFeatures:
         for k, tau_s in enumerate(RC_TAUS_S, 1):
             share = -expm1(-step_s / tau_s)
             loads[k] += share * (before_c - loads[k]) + change_c * (1 - share * tau_s / step_s)
+            self.unseen[k - 1] *= 1 - share
 
     def _restart(self, gap_s: float, current_c: float) -> None:
         if self.time_s is not None:
             self.interval.gap_s += gap_s
-        self.age_s = 0.0
+        self.loads = self._likely_loads()
+        self.age_s, self.start_count_pct = 0.0, self.count_pct
+        self.first_flow = 1.0 if current_c > IDLE_C[1] else -1.0 if current_c < IDLE_C[0] else 0.0
+        joined = 1.0 if self.first_flow else IDLE_JOINED_CHANCE
         self.forget_windows()
         self.loads[0] = current_c
         for k, (tau_s, share) in enumerate(zip(RC_TAUS_S, RC_START_SHARES, strict=True), 1):
             self.loads[k] += -expm1(-gap_s / tau_s) * (share * current_c - self.loads[k])
+            self.unseen[k - 1] = -expm1(-gap_s / tau_s) * joined * RC_PAST_SHARES[k - 1]

@@ -20,7 +20,7 @@ from streamer.estimation.suspects import Belief, Suspect, settle, weigh
 SOC, OFFSET, SCALE, JUMP, CURVE, RESISTANCE, ERRORS = range(7)
 HORIZONS = VOLTAGE_HORIZONS + FOREST_HORIZONS
 STATES = ERRORS + len(HORIZONS)
-_STARTS = range(ERRORS + START_ERRORS.start, ERRORS + START_ERRORS.stop)
+_STARTS = [ERRORS + k for k in START_ERRORS]
 # The rate at which each state is forgotten, per second and per point of charge moved.
 _FORGETTING = np.array([(0.0, 0.0)] * ERRORS + [(-1 / h.time_s, -1 / h.throughput_pct) for h in HORIZONS])
 _RENEWED = np.array([k >= ERRORS and k not in _STARTS for k in range(STATES)], dtype=np.float64)
@@ -47,6 +47,9 @@ SHORT_GAP_RATE_C, PARKED_PCT_PER_DAY = 0.3, 0.5
 # A reading further out than this many standard deviations is weighed as if it were at that distance.
 GATE_SIGMAS = 3.0
 SETTLING_S = 60.0
+# After a start or a possible jump, each reading supersedes those before it, which saw less of the load's history. So
+# what they told of the jump is forgotten, at this rate per share of its age, for about this long.
+SUPERSEDED_RATE, SUPERSEDED_S, NEWBORN_S = 2.0, 400.0, 10.0
 
 
 class SocFilter:
@@ -94,6 +97,7 @@ class SocFilter:
         ekf.F[SOC, SCALE] = interval.charge_pct
         ekf.Q.flat[:: STATES + 1] = fresh
         ekf.predict(interval.charge_pct)
+        self._supersede(interval.counted_s)
         if gap_s > MIN_JUMP_GAP_S:
             self.allow_jump(
                 min(max(UNSEEN_RATE_C, abs(rate_c)) * gap_s * PCT_PER_C_SECOND, UNKNOWN_SOC_PCT), NO_JUMP_TRUST
@@ -130,6 +134,15 @@ class SocFilter:
     def belief(self) -> Belief:
         """Mean and covariance of the states up to JUMP, with each suspect weighed by the evidence."""
         return weigh(self.ekf.x[:CURVE].tolist(), self.ekf.P[:CURVE, :CURVE].tolist(), self.suspects)
+
+    def _supersede(self, step_s: float) -> None:
+        """The noise enters s and j alike, so what is known if there was no jump stays known."""
+        jump, covariance = self.suspects[0], self.ekf.P
+        jump.age_s += step_s
+        if jump.age_s < 5 * SUPERSEDED_S:
+            share = SUPERSEDED_RATE * step_s / (jump.age_s + NEWBORN_S) * exp(-jump.age_s / SUPERSEDED_S)
+            room = max(jump.wide_variance - covariance[JUMP, JUMP], 0.0)
+            covariance[SOC : JUMP + 1 : JUMP, SOC : JUMP + 1 : JUMP] += min(share * covariance[SOC, SOC], room)
 
     def _keep_in_range(self, age_s: float) -> None:
         x, covariance = self.ekf.x, self.ekf.P

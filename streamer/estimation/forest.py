@@ -8,7 +8,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from streamer.estimation.features import AGE, CURRENT, FRAME_SHAPE, LOADS, RC_TAUS_S, VOLTAGE, WARMTH, WINDOWS_S, Array
+from streamer.estimation.features import (
+    AGE,
+    CURRENT,
+    FIRST_FLOW,
+    FRAME_SHAPE,
+    LOADS,
+    RC_TAUS_S,
+    VOLTAGE,
+    WARMTH,
+    WINDOWS_S,
+    Array,
+)
 
 LEAF = -1
 # The row of a frame whose implied SOC the forest corrects: the 60 s mean.
@@ -35,6 +46,7 @@ _INPUTS: dict[str, tuple[int, int | None]] = {
     "temperature change": (_cell(0, WARMTH), _cell(3, WARMTH)),
     **{f"current {name}": (_cell(row, CURRENT), None) for row, name in enumerate(_ROW_NAMES)},
     **{f"{RC_TAUS_S[k - 1]:g} s pair's current": (_cell(0, CURRENT + k), None) for k in range(1, LOADS)},
+    "sign of the first current": (_cell(0, FIRST_FLOW), None),
     "elapsed time": (_cell(0, AGE), None),
 }
 INPUT_NAMES = tuple(_INPUTS)

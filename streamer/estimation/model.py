@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any, Self
 
 from streamer.estimation.circuit import Circuit
+from streamer.estimation.familiarity import Familiarity
 from streamer.estimation.forest import Forest
 from streamer.estimation.noise import Noise, Spread
 
@@ -36,6 +37,7 @@ class Model:
     forest: Forest = field(repr=False)
     noise: Noise = field(repr=False)
     coverage: Coverage = field(repr=False)
+    familiarity: Familiarity = field(repr=False)
     spread: Spread = field(default=Spread(), repr=False)
     generic: bool = False
     """Whether it stands for a chemistry, and must be given a pack's size."""

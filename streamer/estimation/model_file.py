@@ -13,6 +13,7 @@ import numpy as np
 from streamer.estimation.archive import Arrays, damaged, read_archive, write_archive
 from streamer.estimation.circuit import TABLE_SHAPE, Circuit
 from streamer.estimation.errors import InputError
+from streamer.estimation.familiarity import DAYS_SHAPE, Familiarity
 from streamer.estimation.forest import INPUT_NAMES, Forest
 from streamer.estimation.model import Coverage, Model, Range
 from streamer.estimation.noise import FOREST_SIZES, VOLTAGE_SIZES, Noise, Spread
@@ -63,7 +64,7 @@ def save_model(model: Model, path: Path) -> None:
         **{key: asdict(getattr(model, key)) for key in ("noise", "coverage", "spread")},
     }
     forest = {f"forest_{key}": getattr(model.forest, key) for key in ("roots", "feature", "value", "right")}
-    write_archive(path, metadata, {"circuit": model.circuit.table, **forest})
+    write_archive(path, metadata, {"circuit": model.circuit.table, "days": model.familiarity.days, **forest})
 
 
 def _sized(model: Model, cells: int | None, capacity_ah: float | None) -> Model:
@@ -86,6 +87,9 @@ def _model(metadata: dict[str, Any], arrays: Arrays) -> Model:
     forest = Forest(roots, feature, value, right)
     if not forest.is_sound(len(INPUT_NAMES)) or np.abs(value).max() > MAX_MAGNITUDE:
         raise ValueError("its trees are broken")
+    days = arrays["days"].astype(np.float64)
+    if days.shape != DAYS_SHAPE or days.min() < 0:
+        raise ValueError("its count of training days is not one")
     name, cells, card, noise, coverage = (metadata[key] for key in ("name", "cells", "card", "noise", "coverage"))
     if not (isinstance(name, str) and type(cells) is int and 0 < cells < MAX_MAGNITUDE and isinstance(card, dict)):
         raise ValueError("its name, cells or card are not valid")
@@ -109,6 +113,7 @@ def _model(metadata: dict[str, Any], arrays: Arrays) -> Model:
             temp_c=None if coverage["temp_c"] is None else _range(coverage["temp_c"], *TEMP_LIMITS_C),
             typical_temp_c=_number(coverage["typical_temp_c"], *TEMP_LIMITS_C),
         ),
+        familiarity=Familiarity(days),
         spread=Spread(**{key: _number(value, 0) for key, value in dict(metadata["spread"]).items()}),
         generic=bool(metadata["generic"]),
         card=card,

@@ -29,6 +29,7 @@ class Suspect:
     trust: float
     start: bool = False
     """Makes it the SOC at a start, which is 100 if the battery was just charged, and otherwise anywhere below."""
+    age_s: float = 0.0
 
     def pull(self, mean: float, variance: float) -> tuple[float, float]:
         """With c the state's column of the covariance: mean -= first c, and covariance -= second c c'."""

@@ -6,7 +6,7 @@ from streamer.estimation.model import Model
 def describe(model: Model) -> str:
     """The pack, the range that the data covered, and the cross-validated error."""
     card, coverage = model.card, model.coverage
-    temperature = "no temperature" if coverage.temp_c is None else "{:.0f} to {:.0f} C".format(*coverage.temp_c)
+    temperature = "no temperature" if coverage.temp_c is None else "{:z.0f} to {:z.0f} C".format(*coverage.temp_c)
     files = "1 file" if card["trips"] == 1 else f"{card['trips']} files"
     groups = "1 day or trip" if card["groups"] == 1 else f"{card['groups']} days or trips"
     low_pct, high_pct = coverage.soc_pct

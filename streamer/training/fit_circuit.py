@@ -21,10 +21,10 @@ DETAIL_KNOTS_PCT = np.array([0.0, 5, 10, 20, 30, 45, 60, 75, 90, 100])
 EMPTY_RISE_PCT = 8.0
 START_TAU_S = 250.0
 # Penalties, beside a weighted mean square error in volts. Chosen by cross-validation over the training sets.
-OCV_BEND, DETAIL, SLOW_DETAIL, WARMTH_DETAIL = 3e-3, 1e-3, 3e-2, 1e-2
+OCV_BEND, DETAIL, SLOW_DETAIL, WARMTH_DETAIL = 3e-4, 1e-3, 3e-2, 1e-2
 # For a resistance and for its climb. In a steady discharge a slow pair can mimic the curve itself, so it pays more.
-BASE_SIZES, SLOW_BASE_SIZES = (1e-5, 1e-4), (3e-4, 1e-1)
-OUTING_OFFSET, OUTING_START = 0.2, 1.3
+BASE_SIZES, SLOW_BASE_SIZES = (1e-5, 1e-4), (1e-3, 1e-1)
+OUTING_OFFSET, OUTING_START = 0.04, 0.1
 # A row under this much load counts half, since the circuit errs in proportion to its drop.
 HALF_WEIGHT_C = 1.0
 ROBUST_ROUNDS, ROBUST_SIGMAS = 3, 2.5
@@ -120,4 +120,4 @@ def _rising(ocv_v: Array, inside: NDArray[np.bool_], middle_pct: float) -> Array
     level_v, middle = ocv_v - ramp_v, int(np.searchsorted(SOC_GRID_PCT, middle_pct))
     level_v[middle:] = np.maximum.accumulate(level_v[middle:])
     level_v[middle::-1] = np.minimum.accumulate(level_v[middle::-1])
-    return level_v + ramp_v
+    return np.asarray(level_v + ramp_v)

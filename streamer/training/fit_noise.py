@@ -31,7 +31,7 @@ from streamer.training.passages import Rows
 DRAW_ROWS, ROUNDS, DEGREES_OF_FREEDOM = 32, 40, 4.0
 # A long outing gives one draw for every so many rows.
 ROWS_PER_DRAW = 250
-MIN_VOLTAGE_SHARE, MAX_VOLTAGE_SHARE = 0.05, 0.5
+MIN_VOLTAGE_SHARE, MAX_VOLTAGE_SHARE = 0.05, 0.4
 
 
 @dataclass(frozen=True)
@@ -78,20 +78,19 @@ def _draw(model: Model, rows: Rows) -> Draw:
         curves, now = model.circuit.curves(frame), frame[0].tolist()
         temp_c = (now[WARMTH] + 1) * REFERENCE_TEMP_C
         doubt, _ = novelty(model.coverage, soc_pct, now[CURRENT], temp_c)
+        doubt *= model.familiarity.doubt(soc_pct, temp_c)
         expected_v = value_at(curves[0].tolist(), soc_pct)
-        bases = voltage_bases(
-            secant_v(curves[BASE_ROW].tolist(), soc_pct, 2 * GRID_STEP_PCT, soc_pct),
-            expected_v - value_at(model.circuit.ocv_v, soc_pct),
-            now[CURRENT : CURRENT + LOADS],
-            model.circuit.resistances(soc_pct, coldness(temp_c)),
-        )
-        for k in range(START_ERRORS.start, START_ERRORS.stop):
-            bases[k] *= np.exp(-now[AGE] / VOLTAGE_HORIZONS[k].time_s)
+        slope_v = secant_v(curves[BASE_ROW].tolist(), soc_pct, 2 * GRID_STEP_PCT, soc_pct)
+        resistances = model.circuit.resistances(soc_pct, coldness(temp_c))
+        drop_v = expected_v - value_at(model.circuit.ocv_v, soc_pct)
+        bases = voltage_bases(slope_v, drop_v, now[CURRENT : CURRENT + LOADS], resistances)
+        for k in START_ERRORS:
+            bases[k] *= np.exp(-now[AGE] / VOLTAGE_HORIZONS[k].time_s) / doubt
         voltage.append([(now[VOLTAGE] - expected_v) / doubt, *bases])
         correction_pct, spread_pct = model.forest.predict(row)
-        forest.append([(correction_pct - target) / doubt, *forest_bases(spread_pct)])
+        forest.append([(correction_pct - target) / doubt, target / doubt, *forest_bases(spread_pct)])
     v, f = np.array(voltage), np.array(forest)
-    return Draw(rows.elapsed_s, rows.throughput_pct, v[:, 0], v[:, 1:], f[:, 0], f[:, 1:], targets)
+    return Draw(rows.elapsed_s, rows.throughput_pct, v[:, 0], v[:, 1:], f[:, 0], f[:, 2:], f[:, 1])
 
 
 def _variance_components(
@@ -108,7 +107,7 @@ def _variance_components(
         for m in range(count):
             if m >= len(horizons):
                 correlation = np.eye(n)
-            elif horizons is VOLTAGE_HORIZONS and m >= START_ERRORS.start:
+            elif horizons is VOLTAGE_HORIZONS and m in START_ERRORS:
                 correlation = np.ones((n, n))  # Their bases already decay.
             else:
                 correlation = np.exp(-apart_s / horizons[m].time_s - apart_pct / horizons[m].throughput_pct)

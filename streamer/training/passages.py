@@ -14,8 +14,8 @@ from streamer.training.trip import Trip
 # More rows than these make training slower and no better.
 WHOLE_ROWS = 16_000
 # Windows that join an outing part-way, by length in seconds: many for the first minutes, fewer for the slowest pair.
-JOINED_LENGTHS_S = (300.0,) * 150 + (MAX_AGE_S * 1.5,) * 100
-ROWS_PER_JOINED = 70
+JOINED_LENGTHS_S = (300.0,) * 150 + (1000.0,) * 200 + (MAX_AGE_S * 1.5,) * 60
+ROWS_PER_JOINED = 40
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,8 @@ from streamer.estimation.model import Coverage, Model, Range
 from streamer.estimation.noise import Noise
 from streamer.training.calibrate import NORMAL_SIGMAS, bound_sigmas, rescaled, run_trials
 from streamer.training.fit_circuit import fit_circuit
-from streamer.training.fit_forest import export_forest, fit_forest, forest_problem
+from streamer.training.fit_familiarity import fit_familiarity
+from streamer.training.fit_forest import export_forest, fit_forest, forest_problem, without_outing_offsets
 from streamer.training.fit_noise import draw_residuals, fit_noise
 from streamer.training.metrics import measure
 from streamer.training.outings import UNKNOWN_CAPACITY_SCATTER, guess_cells, learn_capacity, split_outings
@@ -68,10 +69,12 @@ def train(
 
     def fit(some: Rows) -> Model:
         circuit = fit_circuit(some)
-        fitted = fit_forest(*forest_problem(some, circuit), seed)
+        inputs, target = forest_problem(some, circuit)
+        fitted = fit_forest(inputs, without_outing_offsets(some, target), seed)
         card = {"importance": dict(zip(INPUT_NAMES, fitted.feature_importances_.round(4).tolist(), strict=True))}
         noise, coverage = Noise((), (), 0.0, capacity_share, NORMAL_SIGMAS), _coverage(some, with_temperature)
-        return Model(name, cells, capacity_ah, circuit, export_forest(fitted), noise, coverage, card=card)
+        familiarity = fit_familiarity(some, np.array(groups))
+        return Model(name, cells, capacity_ah, circuit, export_forest(fitted), noise, coverage, familiarity, card=card)
 
     fold_of = np.array(groups) % FOLDS
     models, draws = {}, []
