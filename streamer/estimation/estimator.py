@@ -186,7 +186,7 @@ class Estimator:
             health.watch(screen.cell_v, screen.current_c, screen.resistance_v, step_s, interval.charge_pct)
         stuck = health.voltage_stuck or health.current_stuck
         if due and good and not stuck:
-            doubt *= model.familiarity.doubt(soc_pct, temp_c) * (NO_TEMP_DOUBT if temp_guessed else 1.0)
+            doubt *= model.doubt(soc_pct, temp_c) * (NO_TEMP_DOUBT if temp_guessed else 1.0)
             measurements = evidence.measurements(soc_pct, sigma_pct, p.uncorrected_s, doubt, p.fade)
             soc_filter.update(measurements, p.features.age_s)
             allowed_pct = hypot(sigma_pct, measurements[0].error_sigma_pct())

@@ -22,7 +22,7 @@ RC_START_SHARES = (0.9, 0.5, 0.2, 0.05, 0.0)
 # of the mean current since the start, a mean that counts MEAN_PRIOR_S of rest besides.
 RC_PAST_SHARES, MEAN_PRIOR_S = (0.0, 0.3, 0.7, 0.85, 0.7), 60.0
 # A first current outside this range shows that it did join one; inside, this chance is left.
-IDLE_C, IDLE_JOINED_CHANCE = (-0.35, 0.02), 0.4
+IDLE_C, IDLE_JOINED_CHANCE = (-0.35, 0.02), 0.15
 WINDOWS_S = (10.0, 60.0, 300.0, 1500.0)
 REFERENCE_TEMP_C = 25.0
 # Resistance goes roughly as g = exp(-0.03 (T - 25)); the fit mixes 1, g and g^2 to get each pair's own rate.

@@ -141,6 +141,7 @@ class SocFilter:
         jump.age_s += step_s
         if jump.age_s < 5 * SUPERSEDED_S:
             share = SUPERSEDED_RATE * step_s / (jump.age_s + NEWBORN_S) * exp(-jump.age_s / SUPERSEDED_S)
+            share *= jump.chance_of_wide(float(self.ekf.x[JUMP]), float(covariance[JUMP, JUMP]))
             room = max(jump.wide_variance - covariance[JUMP, JUMP], 0.0)
             covariance[SOC : JUMP + 1 : JUMP, SOC : JUMP + 1 : JUMP] += min(share * covariance[SOC, SOC], room)
 

@@ -8,6 +8,7 @@ from typing import Any, Self
 
 from streamer.estimation.circuit import Circuit
 from streamer.estimation.familiarity import Familiarity
+from streamer.estimation.features import coldness
 from streamer.estimation.forest import Forest
 from streamer.estimation.noise import Noise, Spread
 
@@ -51,6 +52,10 @@ class Model:
         for array in (self.circuit.table, self.forest.value):
             digest.update(array.astype("<f8").tobytes())
         return digest.hexdigest()[:16]
+
+    def doubt(self, soc_pct: float, temp_c: float) -> float:
+        """The factor on the fitted errors here. They grow with resistance in the cold, and where data is scarce."""
+        return self.familiarity.doubt(soc_pct, temp_c) * coldness(temp_c) / coldness(self.coverage.typical_temp_c)
 
     def for_other_battery(self, spread_pct: float) -> Self:
         """The model for another battery of its type, whose curve may be off by this standard deviation in points."""

@@ -33,8 +33,18 @@ class Suspect:
 
     def pull(self, mean: float, variance: float) -> tuple[float, float]:
         """With c the state's column of the covariance: mean -= first c, and covariance -= second c c'."""
+        narrow, distance, total = self._odds(mean, variance)
+        shift = distance / total
+        return narrow * shift, narrow / total - narrow * (1 - narrow) * shift**2
+
+    def chance_of_wide(self, mean: float, variance: float) -> float:
+        """How likely it is by now that the quantity is not about 0."""
+        return 1 - self._odds(mean, variance)[0]
+
+    def _odds(self, mean: float, variance: float) -> tuple[float, float, float]:
+        """The chance of the narrow prior, the distance from its centre, and the variance of that distance."""
         if self.wide_variance <= self.narrow_variance:
-            return 0.0, 0.0
+            return 0.0, 0.0, 1.0
         pseudo = self.narrow_variance / (1 - self.narrow_variance / self.wide_variance) + MIN_VARIANCE
         total = max(variance, 0.0) + pseudo
         if not self.start:
@@ -44,9 +54,7 @@ class Suspect:
             mean -= 100
         narrow_density = exp(-(mean**2) / total / 2) / sqrt(2 * pi * total)
         narrow = self.trust * narrow_density + TINY
-        narrow /= narrow + (1 - self.trust) * wide_density
-        shift = mean / total
-        return narrow * shift, narrow / total - narrow * (1 - narrow) * shift**2
+        return narrow / (narrow + (1 - self.trust) * wide_density), mean, total
 
 
 def weigh(mean: list[float], covariance: list[list[float]], suspects: list[Suspect]) -> Belief:

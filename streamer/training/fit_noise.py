@@ -28,7 +28,7 @@ from streamer.estimation.noise import (
 from streamer.training.fit_forest import forest_problem
 from streamer.training.passages import Rows
 
-DRAW_ROWS, ROUNDS, DEGREES_OF_FREEDOM = 32, 40, 4.0
+DRAW_ROWS, ROUNDS, DEGREES_OF_FREEDOM = 32, 40, 12.0
 # A long outing gives one draw for every so many rows.
 ROWS_PER_DRAW = 250
 MIN_VOLTAGE_SHARE, MAX_VOLTAGE_SHARE = 0.05, 0.4
@@ -62,9 +62,12 @@ def fit_noise(draws: Sequence[Draw], capacity_share: float, bound_sigmas: float)
     """Fit the sizes of the voltage's errors and of the forest's, and weigh the two by their mean square errors."""
     forest = np.mean(np.concatenate([d.forest_residuals for d in draws]) ** 2)
     circuit = np.mean(np.concatenate([d.circuit_residuals for d in draws]) ** 2)
+    voltage = _variance_components(draws, [(d.voltage_residuals, d.voltage_bases) for d in draws], VOLTAGE_HORIZONS)
+    shift, *others = _variance_components(draws, [(d.forest_residuals, d.forest_bases) for d in draws], FOREST_HORIZONS)
     return Noise(
-        _variance_components(draws, [(d.voltage_residuals, d.voltage_bases) for d in draws], VOLTAGE_HORIZONS),
-        _variance_components(draws, [(d.forest_residuals, d.forest_bases) for d in draws], FOREST_HORIZONS),
+        voltage,
+        # Under a load unlike these trips', the forest cannot be counted on to undo the circuit's lasting shift.
+        (max(shift, voltage[0]), *others),
         float(np.clip(forest / (circuit + 1e-12), MIN_VOLTAGE_SHARE, MAX_VOLTAGE_SHARE)),
         capacity_share,
         bound_sigmas,
@@ -78,7 +81,7 @@ def _draw(model: Model, rows: Rows) -> Draw:
         curves, now = model.circuit.curves(frame), frame[0].tolist()
         temp_c = (now[WARMTH] + 1) * REFERENCE_TEMP_C
         doubt, _ = novelty(model.coverage, soc_pct, now[CURRENT], temp_c)
-        doubt *= model.familiarity.doubt(soc_pct, temp_c)
+        doubt *= model.doubt(soc_pct, temp_c)
         expected_v = value_at(curves[0].tolist(), soc_pct)
         slope_v = secant_v(curves[BASE_ROW].tolist(), soc_pct, 2 * GRID_STEP_PCT, soc_pct)
         resistances = model.circuit.resistances(soc_pct, coldness(temp_c))

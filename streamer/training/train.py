@@ -76,7 +76,8 @@ def train(
         familiarity = fit_familiarity(some, np.array(groups))
         return Model(name, cells, capacity_ah, circuit, export_forest(fitted), noise, coverage, familiarity, card=card)
 
-    fold_of = np.array(groups) % FOLDS
+    # Neighbouring trips share a day or a season, so they are held out together.
+    fold_of = np.array(groups) * min(FOLDS, max(groups) + 1) // (max(groups) + 1)
     models, draws = {}, []
     for fold in np.unique(fold_of).tolist():
         progress(f"Fitting without fold {fold + 1} of {len(set(fold_of))}")
