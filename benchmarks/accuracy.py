@@ -99,7 +99,7 @@ def _without_lasting_errors(model: Model) -> Model:
     """The usual filter: the same errors, each moved to the white noise of the same basis."""
     v, f = model.noise.voltage, model.noise.forest
     voltage = (hypot(v[0], v[4], v[11]), hypot(v[1], v[5], v[12]), hypot(v[2], v[6], v[7], v[13]))
-    forest = (hypot(f[0], f[1], f[3]), hypot(f[2], f[4]))
+    forest = (hypot(f[0], f[2], f[4]), hypot(f[3], f[5]))
     noise = replace(
         model.noise, voltage=(0.0,) * len(VOLTAGE_HORIZONS) + voltage, forest=(0.0,) * len(FOREST_HORIZONS) + forest
     )

@@ -126,11 +126,11 @@ class Evidence:
             return [voltage]
 
         scale = doubt / sqrt(1 - model.noise.voltage_share)
-        bases = forest_bases(self._tree_spread_pct)
+        bases = forest_bases(self._tree_spread_pct, slope_v)
         sizes = [scale * size * basis for size, basis in zip(model.noise.forest, bases, strict=True)]
         shared = len(FOREST_HORIZONS)
         if shape_v:
-            _add_shape_errors(sizes, (0, 1), shape_v / slope_v)
+            _add_shape_errors(sizes, (0, 2), shape_v / slope_v)
         variance = crowding * hypot(*sizes[shared:], scale * WHITE_FOREST_PCT) ** 2
         mean_drop_v = value_at(mean_curve, soc_pct) - (expected_v - drop_v)
         gains = (-offset_v / slope_v, curve_v / slope_v, resistance_share * mean_drop_v / slope_v)

@@ -24,7 +24,7 @@ LONG, MEDIUM, SHORT = Horizon(1e6, 100.0), Horizon(3600.0, 3.2), Horizon(60.0)
 SLOW_PAIRS = (2, 3, 4)
 
 VOLTAGE_HORIZONS = (LONG,) * 4 + (MEDIUM,) * 3 + (SHORT, *(Horizon(RC_TAUS_S[k]) for k in SLOW_PAIRS))
-FOREST_HORIZONS = (LONG, MEDIUM, MEDIUM)
+FOREST_HORIZONS = (LONG, LONG, MEDIUM, MEDIUM)
 START_ERRORS = range(len(VOLTAGE_HORIZONS) - len(SLOW_PAIRS), len(VOLTAGE_HORIZONS))
 # Each list of bases ends with those of the errors that are new every second.
 VOLTAGE_SIZES, FOREST_SIZES = len(VOLTAGE_HORIZONS) + 3, len(FOREST_HORIZONS) + 2
@@ -42,9 +42,9 @@ def voltage_bases(slope_v: float, drop_v: float, loads: list[float], resistances
     ]
 
 
-def forest_bases(tree_spread_pct: float) -> list[float]:
-    """The forest errs by a constant, and for a while by more where its trees disagree."""
-    return [1.0, *(1.0, tree_spread_pct) * 2]
+def forest_bases(tree_spread_pct: float, slope_v: float) -> list[float]:
+    """The forest errs by a shift in SOC and one in voltage, and for a while by more where its trees disagree."""
+    return [1.0, 1 / slope_v, *(1.0, tree_spread_pct) * 2]
 
 
 @dataclass(frozen=True, slots=True)

@@ -63,11 +63,11 @@ def fit_noise(draws: Sequence[Draw], capacity_share: float, bound_sigmas: float)
     forest = np.mean(np.concatenate([d.forest_residuals for d in draws]) ** 2)
     circuit = np.mean(np.concatenate([d.circuit_residuals for d in draws]) ** 2)
     voltage = _variance_components(draws, [(d.voltage_residuals, d.voltage_bases) for d in draws], VOLTAGE_HORIZONS)
-    shift, *others = _variance_components(draws, [(d.forest_residuals, d.forest_bases) for d in draws], FOREST_HORIZONS)
+    trees = _variance_components(draws, [(d.forest_residuals, d.forest_bases) for d in draws], FOREST_HORIZONS)
     return Noise(
         voltage,
-        # Under a load unlike these trips', the forest cannot be counted on to undo the circuit's lasting shift.
-        (max(shift, voltage[0]), *others),
+        # Under a load unlike these trips', the forest cannot be counted on to undo the circuit's lasting shifts.
+        (max(trees[0], voltage[0]), max(trees[1], voltage[1]), *trees[2:]),
         float(np.clip(forest / (circuit + 1e-12), MIN_VOLTAGE_SHARE, MAX_VOLTAGE_SHARE)),
         capacity_share,
         bound_sigmas,
@@ -91,7 +91,7 @@ def _draw(model: Model, rows: Rows) -> Draw:
             bases[k] *= np.exp(-now[AGE] / VOLTAGE_HORIZONS[k].time_s) / doubt
         voltage.append([(now[VOLTAGE] - expected_v) / doubt, *bases])
         correction_pct, spread_pct = model.forest.predict(row)
-        forest.append([(correction_pct - target) / doubt, target / doubt, *forest_bases(spread_pct)])
+        forest.append([(correction_pct - target) / doubt, target / doubt, *forest_bases(spread_pct, slope_v)])
     v, f = np.array(voltage), np.array(forest)
     return Draw(rows.elapsed_s, rows.throughput_pct, v[:, 0], v[:, 1:], f[:, 0], f[:, 2:], f[:, 1])
 

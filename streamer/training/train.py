@@ -23,7 +23,7 @@ from streamer.training.trip import Trip
 
 log = logging.getLogger(__name__)
 
-FOLDS = 5
+FOLDS, BLOCKS_PER_FOLD = 5, 3
 STEPS = FOLDS + 4
 # Below these, nothing useful can be fitted and checked;
 MIN_ROWS, MIN_SOC_RANGE_PCT = 100, 3.0
@@ -76,8 +76,8 @@ def train(
         familiarity = fit_familiarity(some, np.array(groups))
         return Model(name, cells, capacity_ah, circuit, export_forest(fitted), noise, coverage, familiarity, card=card)
 
-    # Neighbouring trips share a day or a season, so they are held out together.
-    fold_of = np.array(groups) * min(FOLDS, max(groups) + 1) // (max(groups) + 1)
+    # Neighbouring trips often share a day, so they are held out together.
+    fold_of = np.array(groups) // max(len(set(groups)) // (BLOCKS_PER_FOLD * FOLDS), 1) % FOLDS
     models, draws = {}, []
     for fold in np.unique(fold_of).tolist():
         progress(f"Fitting without fold {fold + 1} of {len(set(fold_of))}")
