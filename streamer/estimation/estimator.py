@@ -14,6 +14,8 @@ from streamer.estimation.types import Estimate, Sample
 
 # A pack's temperature holds for about this long; without one, errors are taken to be this many times as large.
 MAX_TEMP_AGE_S, NO_TEMP_DOUBT = 1800.0, 2.0
+# A pack warmer than the air by more than this is heated, or the air is misread.
+MAX_ABOVE_AIR_C = 20.0
 # The last good reading stands in for wild ones for this long.
 MAX_HELD_S = 5.0
 # Samples that go back in time are ignored, until this many in a row show that the clock was reset. That then
@@ -186,7 +188,8 @@ class Estimator:
             health.watch(screen.cell_v, screen.current_c, screen.resistance_v, step_s, interval.charge_pct)
         stuck = health.voltage_stuck or health.current_stuck
         if due and good and not stuck:
-            doubt *= model.doubt(soc_pct, temp_c) * (NO_TEMP_DOUBT if temp_guessed else 1.0)
+            above_air_c = 0.0 if sample.ambient_temp_c is None else min(temp_c - sample.ambient_temp_c, MAX_ABOVE_AIR_C)
+            doubt = model.doubt(soc_pct, temp_c, doubt, above_air_c) * (NO_TEMP_DOUBT if temp_guessed else 1.0)
             measurements = evidence.measurements(soc_pct, sigma_pct, p.uncorrected_s, doubt, p.fade)
             soc_filter.update(measurements, p.features.age_s)
             allowed_pct = hypot(sigma_pct, measurements[0].error_sigma_pct())

@@ -29,7 +29,7 @@ _VOLTAGE_PADDING, _FOREST_PADDING = [0.0] * len(FOREST_HORIZONS), [0.0] * len(VO
 # The standard deviation of a SOC that may be anywhere from 0 to 100.
 UNKNOWN_SOC_PCT = 30.0
 # A given SOC is read off a dashboard, and is seldom wrong.
-GIVEN_SOC_PCT, GIVEN_SOC_TRUST = 0.3, 0.99
+GIVEN_SOC_PCT, GIVEN_SOC_TRUST = 0.3, 0.998
 # Without one, a battery is often full, give or take this much.
 FULL_PCT, FULL_TRUST = 0.3, 0.2
 # Most current sensors are within 0.2 % of the one-hour rate; a poor one is off by several percent.

@@ -4,6 +4,7 @@ import hashlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from math import hypot
 from typing import Any, Self
 
 from streamer.estimation.circuit import Circuit
@@ -13,6 +14,8 @@ from streamer.estimation.forest import Forest
 from streamer.estimation.noise import Noise, Spread
 
 Range = tuple[float, float]
+# A pack this much warmer than the air has twice the variance in its errors. Chosen by cross-validation.
+BUSY_C = 7.0
 
 
 @dataclass(frozen=True, slots=True)
@@ -53,9 +56,15 @@ class Model:
             digest.update(array.astype("<f8").tobytes())
         return digest.hexdigest()[:16]
 
-    def doubt(self, soc_pct: float, temp_c: float) -> float:
-        """The factor on the fitted errors here. They grow with resistance in the cold, and where data is scarce."""
-        return self.familiarity.doubt(soc_pct, temp_c) * coldness(temp_c) / coldness(self.coverage.typical_temp_c)
+    def doubt(self, soc_pct: float, temp_c: float, novelty: float, above_air_c: float) -> float:
+        """The factor on the fitted errors.
+
+        They grow where training data is scarce, with resistance in the cold, and when the pack is warmer than the air,
+        which tells of a recent charge or drive.
+        """
+        scarcity = self.familiarity.doubt(soc_pct, temp_c) + novelty - 1
+        history = hypot(1.0, above_air_c / BUSY_C) if above_air_c > 0 else 1.0
+        return scarcity * history * coldness(temp_c) / coldness(self.coverage.typical_temp_c)
 
     def for_other_battery(self, spread_pct: float) -> Self:
         """The model for another battery of its type, whose curve may be off by this standard deviation in points."""

@@ -16,6 +16,8 @@ COVERAGE, NORMAL_SIGMAS = 0.95, 1.96
 # Errors last a whole outing, so n groups are about n observations: aim higher when they are few, as conformal
 # prediction does, but not at the single worst second.
 MAX_AIM = 0.99
+# However lucky the outings, never claim much more than the filter itself does: later trips are less alike than these.
+MIN_SIGMAS = 1.7
 # These bound the time that calibration takes.
 MAX_WHOLE_TICKS, MAX_OUTING_S = 70_000, 4 * 3600.0
 JOINS, JOIN_S = 40, 900.0
@@ -50,8 +52,7 @@ def bound_sigmas(trials: Trials, groups: int) -> float:
     """The factor that puts enough of each kind of trial inside its bounds. They must have run at NORMAL_SIGMAS."""
     aim = min(COVERAGE * (groups + 1) / groups, MAX_AIM)
     ratios = (np.abs(track.error_pct) / _half_width_pct(track) for track in (trials.whole, trials.joined))
-    # However lucky the outings, never claim more than the filter itself does: later trips are less alike than these.
-    return NORMAL_SIGMAS * max([1.0, *(float(np.nanquantile(r, aim)) for r in ratios if np.isfinite(r).any())])
+    return max([MIN_SIGMAS, *(NORMAL_SIGMAS * float(np.nanquantile(r, aim)) for r in ratios if np.isfinite(r).any())])
 
 
 def rescaled(track: Track, sigmas: float) -> Track:

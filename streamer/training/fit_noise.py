@@ -77,11 +77,12 @@ def fit_noise(draws: Sequence[Draw], capacity_share: float, bound_sigmas: float)
 def _draw(model: Model, rows: Rows) -> Draw:
     inputs, targets = forest_problem(rows, model.circuit)
     voltage, forest = [], []
-    for frame, soc_pct, row, target in zip(rows.frames, rows.soc_pct.tolist(), inputs.tolist(), targets, strict=True):
+    columns = (rows.soc_pct.tolist(), rows.above_air_c.tolist(), inputs.tolist(), targets)
+    for frame, soc_pct, above_air_c, row, target in zip(rows.frames, *columns, strict=True):
         curves, now = model.circuit.curves(frame), frame[0].tolist()
         temp_c = (now[WARMTH] + 1) * REFERENCE_TEMP_C
         doubt, _ = novelty(model.coverage, soc_pct, now[CURRENT], temp_c)
-        doubt *= model.doubt(soc_pct, temp_c)
+        doubt = model.doubt(soc_pct, temp_c, doubt, above_air_c)
         expected_v = value_at(curves[0].tolist(), soc_pct)
         slope_v = secant_v(curves[BASE_ROW].tolist(), soc_pct, 2 * GRID_STEP_PCT, soc_pct)
         resistances = model.circuit.resistances(soc_pct, coldness(temp_c))

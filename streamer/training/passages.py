@@ -26,6 +26,8 @@ class Rows:
     soc_pct: Array
     elapsed_s: Array
     throughput_pct: Array
+    above_air_c: Array
+    """How much warmer the pack is than the air; NaN if that is not known."""
     outing: NDArray[np.intp]
     passage: NDArray[np.intp]
     """One run of the features: a whole outing, numbered as it is, or a window that joins one part-way."""
@@ -64,12 +66,14 @@ def collect_rows(outings: Sequence[Trip], cells: int, capacity_ah: float, rng: n
         for frame, *fact in _ticks(trip, cells, capacity_ah, stride):
             frames.append(frame)
             facts.append((*fact, outing, passage))
-    soc_pct, elapsed_s, throughput_pct, outing_ids, passage_ids = np.array(facts).reshape(-1, 5).T
+    soc_pct, elapsed_s, throughput_pct, above_air_c, *ids = np.array(facts).reshape(-1, 6).T
     stacked = np.array(frames).reshape(-1, *FRAME_SHAPE)
-    return Rows(stacked, soc_pct, elapsed_s, throughput_pct, outing_ids.astype(np.intp), passage_ids.astype(np.intp))
+    return Rows(stacked, soc_pct, elapsed_s, throughput_pct, above_air_c, *np.array(ids, dtype=np.intp))
 
 
-def _ticks(trip: Trip, cells: int, capacity_ah: float, stride: int) -> Iterator[tuple[Array, float, float, float]]:
+def _ticks(
+    trip: Trip, cells: int, capacity_ah: float, stride: int
+) -> Iterator[tuple[Array, float, float, float, float]]:
     features, throughput_pct, tick = RollingFeatures(), 0.0, 0
     temp_c = np.nan_to_num(trip.battery_temp_c, nan=REFERENCE_TEMP_C)
     elapsed_s = (trip.time_s - trip.time_s[0]).tolist()
@@ -77,5 +81,6 @@ def _ticks(trip: Trip, cells: int, capacity_ah: float, stride: int) -> Iterator[
         if features.add(elapsed_s[row], current_c):
             throughput_pct += features.tick(float(trip.voltage_v[row]) / cells, float(temp_c[row])).throughput_pct
             if tick % stride == 0 and np.isfinite(trip.soc_pct[row]):
-                yield features.frame.copy(), trip.soc_pct[row], elapsed_s[row], throughput_pct
+                above_air_c = trip.battery_temp_c[row] - trip.ambient_temp_c[row]
+                yield features.frame.copy(), trip.soc_pct[row], elapsed_s[row], throughput_pct, above_air_c
             tick += 1
