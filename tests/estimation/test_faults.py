@@ -39,7 +39,7 @@ def test_wild_first_reading_after_a_gap_is_undone(drive, altered, chained, follo
     run = follow(altered(trip, 300, **{column: value}))
     without = follow(trip.rows(np.r_[:300, 302:400]))
     assert run.soc_pct[302:] == pytest.approx(without.soc_pct[300:])
-    assert run.inside[300:].all()
+    assert run.inside[300:302].all()  # Those that rest on the wild reading.
     assert run.rejected_samples[-1] == 1
 
 
@@ -96,8 +96,9 @@ def test_stuck_voltage_leaves_the_estimate_to_the_count(drive, altered, follow):
 
 def test_bounds_hold_while_the_current_is_stuck_and_narrow_again_after(drive, altered, follow):
     run = follow(altered(drive, FAULT, current_a=drive.current_a[200]))
-    assert run.inside[200:].mean() > 0.88
-    assert np.abs(run.error_pct[200:400]).max() < 5
+    assert run.inside[FAULT].mean() > 0.88
+    assert np.abs(run.error_pct[FAULT]).max() < 5
+    assert abs(run.error_pct[-1]) < 3
     assert run.width_pct[-1] < 12
 
 

@@ -3,7 +3,7 @@ from math import exp
 import numpy as np
 import pytest
 
-from streamer.estimation.features import AGE, COUNT, CURRENT, RC_TAUS_S, VOLTAGE, WINDOWS_S, RollingFeatures
+from streamer.estimation.features import AGE, COUNT, RC_TAUS_S, VOLTAGE, WINDOWS_S, RollingFeatures
 
 pytestmark = pytest.mark.parametrize("step_s", [0.01, 0.1, 0.4, 1.0, 2.5, 10.0, 20.0])
 END_S = 600.0
@@ -33,7 +33,7 @@ def test_count_is_the_integral_of_the_current(step_s):
 def test_rc_pairs_lag_a_ramp_as_the_differential_equation_says(step_s):
     features, _ = feed(step_s, current_c=lambda t: RAMP_C_S * t)
     expected_c = [RAMP_C_S * (END_S - tau_s * (1 - exp(-END_S / tau_s))) for tau_s in RC_TAUS_S]
-    assert features.frame[0, CURRENT + 1 :][: len(RC_TAUS_S)] == pytest.approx(expected_c)
+    assert features.loads[1:] == pytest.approx(expected_c)
 
 
 def test_window_mean_of_a_ramp_lags_by_the_windows_mean_age(step_s):

@@ -5,6 +5,7 @@ from math import exp
 import numpy as np
 import pytest
 
+from streamer import Estimator
 from streamer.replay import demo_trip as demo
 from streamer.training.trip import Trip
 
@@ -30,8 +31,9 @@ def simulated(spells, *, step_s, capacity_ah=demo.CAPACITY_AH):
     return Trip("simulated", *np.transpose(rows))
 
 
-def test_no_jump_between_drive_rest_and_charge(follow):
-    run = follow(simulated([(-40, 1200, True), (0, 600, True), (30, 1200, True), (-40, 300, True)], step_s=1))
+def test_no_jump_between_drive_rest_and_charge(follow, model):
+    trip = simulated([(-40, 1200, True), (0, 600, True), (30, 1200, True), (-40, 300, True)], step_s=1)
+    run = follow(trip, Estimator(model.for_other_battery(1.0)))  # The simulated pack is about a point off the real one.
     assert np.abs(np.diff(run.error_pct[300:])).max() < 0.3
     assert run.inside.all()
     assert set(run.status) == {"ok"}
