@@ -1,7 +1,6 @@
 """Read the public data sets from their original files, as replay/README.md lays them out."""
 
 import csv
-import gzip
 import os
 import sys
 from dataclasses import replace
@@ -13,7 +12,8 @@ import openpyxl
 from numpy.typing import ArrayLike
 from scipy.io import loadmat
 
-from streamer.sources.trip_file import read_trip
+from streamer.profile import DEFAULT_PROFILE, load_profile
+from streamer.sources.recording import open_recording
 from streamer.sources.trip_settings import TripOptions
 from streamer.training.trip import Trip
 
@@ -39,7 +39,8 @@ def find(pattern: str) -> list[Path]:
 
 def trip_files(pattern: str) -> list[Trip]:
     """Files that soc-stream reads as they are."""
-    return [Trip.from_readings(path.name, read_trip(path, TripOptions())) for path in find(pattern)]
+    profile = load_profile(DEFAULT_PROFILE)
+    return [Trip.from_readings(p.name, open_recording(p, TripOptions(), profile).readings) for p in find(pattern)]
 
 
 def bmw_i3(split: str) -> list[Trip]:
@@ -94,15 +95,7 @@ def fleet_car(split: str) -> list[Trip]:
 
 def leaf(split: str) -> list[Trip]:
     """A Nissan Leaf's days, from LeafSpy."""
-    trips = []
-    for path in find(f"leafspy/{split}/*.csv.gz"):
-        with gzip.open(path, "rt", encoding="latin-1") as file:
-            table = np.array([[_number(row[name]) for name in LEAF_COLUMNS] for row in csv.DictReader(file)])
-        time_s, voltage_v, discharge_a, temp_c, soc = table[np.isfinite(table[:, :3]).all(axis=1)].T
-        soc_pct = np.where(soc > 0, soc / LEAF_SOC_PER_PCT, np.nan)
-        trip = _trip(path.name, time_s, voltage_v, -discharge_a, temp_c, soc_pct)
-        trips.append(replace(trip, start_unix_s=time_s[0]))
-    return trips
+    return trip_files(f"leafspy/{split}/*.csv.gz")
 
 
 def nasa() -> list[tuple[Trip, float]]:

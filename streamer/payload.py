@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 from dataclasses import dataclass
 from typing import TypedDict
 
@@ -9,6 +10,8 @@ from streamer.estimation.types import Estimate, Status
 from streamer.reading import Reading
 
 SCHEMA = 1
+# An id is a level of a topic and the name of a folder.
+VEHICLE_ID = re.compile(r"[A-Za-z0-9_-]{1,64}")
 # A car's figure that grazes a bound crosses it every few seconds; one that is really off stays out far longer.
 DISAGREES_AFTER_S = 30.0
 # SOC is published in thousandths of a point, finer than any car reports it.

@@ -1,27 +1,83 @@
-"""Vehicle profiles: what differs between cars, as data in a TOML file."""
+"""Vehicle profiles: what differs between cars, as data in a TOML file. docs/vehicles.md describes the format."""
 
-import math
-import tomllib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from importlib import resources
 from pathlib import Path
-from typing import Any
 
-from streamer.estimation.errors import InputError
+from streamer.toml_file import Table, read_toml
 
 DEFAULT_PROFILE = "bmw-i3-60ah"
 FORMAT_VERSION = 1
-# A profile is a page of text; anything near this size is some other file.
-MAX_PROFILE_BYTES = 1 << 20
+QUANTITIES = ("voltage_v", "current_a", "battery_temp_c", "ambient_temp_c", "soc_pct")
+# OBD-II current data, KWP and UDS read by identifier. No other service can be put in a profile.
+READ_SERVICES = (0x01, 0x21, 0x22)
+MAX_CAN_ID, MAX_STANDARD_ID = 0x1FFFFFFF, 0x7FF
+MAX_REPLY_BYTES = 4095
+MAX_EXTENDS = 8
+
+
+@dataclass(frozen=True, slots=True)
+class Signal:
+    """A quantity that the car broadcasts, by its name in the DBC file."""
+
+    quantity: str
+    name: str
+    invert: bool = False
+    invalid: frozenset[int] = frozenset()
+    crc8: int | None = None
+    """The polynomial of a checksum in the frame's last byte."""
+
+
+@dataclass(frozen=True, slots=True)
+class ReplyValue:
+    """A quantity in a reply, as a big-endian number `byte` bytes after the echo of the request."""
+
+    quantity: str
+    byte: int
+    size: int
+    signed: bool
+    scale: float
+    offset: float
+    invalid: frozenset[int]
+    valid_if: tuple[int, int] | None
+    """A byte of the reply, and the bits of it that must be set."""
+
+
+@dataclass(frozen=True, slots=True)
+class Ecu:
+    """The CAN ids of a conversation. `address` is the ECU's and the tester's first byte, in extended addressing."""
+
+    tx: int
+    rx: int
+    address: tuple[int, int] | None = None
+    padding: int | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Request:
+    ecu: Ecu
+    payload: bytes
+    period_s: float
+    values: tuple[ReplyValue, ...]
+
+    @property
+    def echo(self) -> bytes:
+        """How a positive reply begins."""
+        return bytes([self.payload[0] + 0x40]) + self.payload[1:]
 
 
 @dataclass(frozen=True, slots=True)
 class Profile:
-    """A vehicle's model and pack size. A size of None is left to the model."""
+    """A vehicle's model, pack size and bus. A size of None is left to the model."""
 
-    model: str
-    cells: int | None
-    capacity_ah: float | None
+    name: str
+    model: str = ""
+    cells: int | None = None
+    capacity_ah: float | None = None
+    bitrate: int = 500_000
+    dbc: Path | None = None
+    signals: tuple[Signal, ...] = ()
+    requests: tuple[Request, ...] = ()
 
 
 def shipped_profiles() -> dict[str, Path]:
@@ -32,49 +88,108 @@ def shipped_profiles() -> dict[str, Path]:
 
 def load_profile(name: str) -> Profile:
     """Load a shipped profile by name, or any profile by path."""
-    path = shipped_profiles().get(name, Path(name))
-    table = _read_toml(path)
-    version = table.get("version")
-    if type(version) is not int or version < 1:
-        raise InputError(f"{path}: no valid version. Start the profile with: version = {FORMAT_VERSION}")
-    if version > FORMAT_VERSION:
-        raise InputError(f"{path}: profile version {version} is newer than this program reads. Upgrade soc-stream.")
-    _refuse_unknown_keys(path, table, ("version", "model", "pack"))
-    pack = table.get("pack", {})
-    if not isinstance(pack, dict):
-        raise InputError(f"{path}: pack is not a table. Put cells and capacity_ah under a [pack] line.")
-    _refuse_unknown_keys(path, pack, ("cells", "capacity_ah"))
-
-    model, cells, capacity_ah = table.get("model"), pack.get("cells"), pack.get("capacity_ah")
-    if not isinstance(model, str) or not model:
-        raise InputError(f'{path}: no model. Name one, as in model = "{DEFAULT_PROFILE}" or model = "pack.npz".')
-    if cells is not None and not (type(cells) is int and cells > 0):
-        raise InputError(f"{path}: cells is {cells!r}. Give the number of cells in series, as in cells = 96.")
-    if capacity_ah is not None and not (type(capacity_ah) in (int, float) and 0 < capacity_ah < math.inf):
-        raise InputError(f"{path}: capacity_ah is {capacity_ah!r}. Give a number above 0, as in capacity_ah = 60.")
-    if model.endswith(".npz") or "/" in model:
-        model = str(path.absolute().parent / Path(model).expanduser())
-    return Profile(model, cells, capacity_ah)
+    return _load(shipped_profiles().get(name, Path(name)), MAX_EXTENDS)
 
 
-def _read_toml(path: Path) -> dict[str, Any]:
+def model_in(table: Table) -> str | None:
+    """The `model` key: a shipped model's name, or a path from the table's file."""
+    model = table.get("model", str)
+    return str(table.file(model)) if model and (model.endswith(".npz") or "/" in model) else model
+
+
+def _load(path: Path, depth: int) -> Profile:
+    table = read_toml(path, f"Give a TOML file or one of: {', '.join(shipped_profiles())}.")
+    table.check_version(FORMAT_VERSION)
+    table.allow(("version", "extends", "model", "pack", "bus", "signals", "requests"))
+    base = Profile(path.stem)
+    if parent := table.get("extends", str):
+        if not depth:
+            raise table.error("extends", "these profiles extend each other in a circle. Remove one extends.")
+        base = _load(shipped_profiles().get(parent, table.file(parent)), depth - 1)
+    pack, bus, signals = table.table("pack"), table.table("bus"), table.table("signals")
+    pack.allow(("cells", "capacity_ah"))
+    bus.allow(("bitrate", "dbc"))
+    signals.allow(QUANTITIES)
+    if model := model_in(table):
+        base = replace(base, model=model)
+        if model.endswith(".npz"):  # A trained model knows its pack better than the rated size that is inherited.
+            base = replace(base, cells=None, capacity_ah=None)
+    if not base.model:
+        raise table.error("model", 'no model. Name one, as in model = "nmc" or model = "pack.npz".')
+    dbc = bus.get("dbc", str)
+    inherited = {} if dbc else {signal.quantity: signal for signal in base.signals}
+    if signals.values and not (dbc or base.dbc):
+        raise table.error("signals", 'signals need a DBC file. Add dbc = "car.dbc" under [bus].')
+    return Profile(
+        name=path.stem,
+        model=base.model,
+        cells=pack.positive("cells", int) or base.cells,
+        capacity_ah=pack.positive("capacity_ah", float) or base.capacity_ah,
+        bitrate=bus.positive("bitrate", int) or base.bitrate,
+        dbc=table.file(dbc) if dbc else base.dbc,
+        signals=tuple((inherited | {key: _signal(key, signals.table(key)) for key in signals.values}).values()),
+        requests=tuple(map(_request, table.tables("requests"))) if "requests" in table.values else base.requests,
+    )
+
+
+def _signal(quantity: str, table: Table) -> Signal:
+    table.allow(("name", "invert", "invalid", "crc8"))
+    invert, crc8 = bool(table.get("invert", bool)), _whole(table, "crc8", 0xFF)
+    return Signal(quantity, table.need("name", str), invert, frozenset(_numbers(table, "invalid", 2**64)), crc8)
+
+
+def _request(table: Table) -> Request:
+    table.allow(("tx", "rx", "address", "padding", "send", "period_s", *QUANTITIES))
     try:
-        with path.open("rb") as file:
-            content = file.read(MAX_PROFILE_BYTES + 1)
-    except OSError as error:
-        raise InputError(
-            f"{path}: cannot read this vehicle profile ({error.strerror}). "
-            f"Give a TOML file or one of: {', '.join(shipped_profiles())}."
-        ) from None
-    if len(content) > MAX_PROFILE_BYTES:
-        raise InputError(f"{path}: too large for a vehicle profile. Give --vehicle a TOML file of at most 1 MiB.")
-    try:
-        return tomllib.loads(content.decode("utf-8-sig"))
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"{path}: not a vehicle profile ({error}). Correct it and save it as UTF-8 TOML.") from None
+        payload = bytes.fromhex(table.need("send", str))
+    except ValueError:
+        payload = b""
+    if not 2 <= len(payload) <= 6:
+        raise table.error("send", 'send must be 2 to 6 bytes in hex, as in send = "22 01 01".')
+    if payload[0] not in READ_SERVICES:
+        raise table.error("send", f"service {payload[0]:02X} is not one that only reads. Use 01, 21 or 22.")
+    tx, rx = (_whole(table, key, MAX_CAN_ID) or table.need(key, int) for key in ("tx", "rx"))
+    if tx == rx or (tx > MAX_STANDARD_ID) != (rx > MAX_STANDARD_ID):
+        raise table.error("rx", "tx and rx must be two different ids, both of 11 or both of 29 bits.")
+    ecu = Ecu(tx, rx, _pair(table, "address", 0xFF), _whole(table, "padding", 0xFF))
+    values = tuple(_reply_value(key, table.table(key)) for key in QUANTITIES if key in table.values)
+    if not values:
+        raise table.error("send", f"this request reads nothing. Add one of: {', '.join(QUANTITIES)}.")
+    return Request(ecu, payload, table.positive("period_s", float) or 1.0, values)
 
 
-def _refuse_unknown_keys(path: Path, table: dict[str, Any], known: tuple[str, ...]) -> None:
-    for key in table:
-        if key not in known:
-            raise InputError(f"{path}: unknown key {key!r}. The keys at this level are: {', '.join(known)}.")
+def _reply_value(quantity: str, table: Table) -> ReplyValue:
+    table.allow(("byte", "size", "signed", "scale", "offset", "invalid", "valid_if"))
+    if table.get("scale", float) == 0:
+        raise table.error("scale", "scale cannot be 0.")
+    return ReplyValue(
+        quantity,
+        byte=_whole(table, "byte", MAX_REPLY_BYTES) or table.need("byte", int),
+        size=_whole(table, "size", 8) or 1,
+        signed=bool(table.get("signed", bool)),
+        scale=table.get("scale", float) or 1.0,
+        offset=table.get("offset", float) or 0.0,
+        invalid=frozenset(_numbers(table, "invalid", 2**64)),
+        valid_if=_pair(table, "valid_if", 0xFF),
+    )
+
+
+def _whole(table: Table, key: str, most: int) -> int | None:
+    value = table.get(key, int)
+    if value is not None and not 0 <= value <= most:
+        raise table.error(key, f"{key} must be from 0 to {most:#x}.")
+    return value
+
+
+def _numbers(table: Table, key: str, most: int) -> list[int]:
+    values = table.get(key, list) or []
+    if not all(type(value) is int and 0 <= value <= most for value in values):
+        raise table.error(key, f"{key} must be a list of whole numbers from 0 to {most:#x}.")
+    return values
+
+
+def _pair(table: Table, key: str, most: int) -> tuple[int, int] | None:
+    values = _numbers(table, key, most)
+    if len(values) not in (0, 2):
+        raise table.error(key, f"{key} must be two numbers.")
+    return (values[0], values[1]) if values else None

@@ -1,5 +1,6 @@
 """What a source yields: a sample, and the facts beside it that the estimator must not see."""
 
+import time
 from dataclasses import dataclass
 
 from streamer.estimation.types import Sample
@@ -12,3 +13,15 @@ class Reading:
     sample: Sample
     reference_soc_pct: float | None = None
     unix_time_s: float | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Silence:
+    """A live source has stopped giving samples."""
+
+    reason: str
+
+
+def steady_s() -> float:
+    """A clock that the wall clock's steps do not touch. On Linux it also runs while the machine is suspended."""
+    return time.clock_gettime(time.CLOCK_BOOTTIME) if hasattr(time, "CLOCK_BOOTTIME") else time.monotonic()

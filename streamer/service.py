@@ -5,29 +5,27 @@ import signal
 from collections.abc import AsyncIterable, Sequence
 from contextlib import AbstractAsyncContextManager, AsyncExitStack, suppress
 
-from streamer.estimation.estimator import Estimator
-from streamer.payload import PayloadBuilder
-from streamer.reading import Reading
+from streamer.reading import Reading, Silence
 from streamer.sinks import Sink
+from streamer.tracker import Tracker
+
+Source = AsyncIterable[Reading | Silence]
 
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
 
-async def run(
-    source: AsyncIterable[Reading], estimator: Estimator, payloads: PayloadBuilder, sinks: Sequence[Sink]
-) -> None:
+async def run(source: Source, tracker: Tracker, sinks: Sequence[Sink]) -> None:
     """Send every sample through the estimator to every sink."""
     async for reading in source:
-        if estimate := estimator.step(reading.sample):
-            payload = payloads.build(estimate, reading)
+        if payload := tracker.step(reading):
             for sink in sinks:
                 await sink.send(payload)
 
 
 async def serve(
-    source: AsyncIterable[Reading],
-    estimator: Estimator,
-    payloads: PayloadBuilder,
+    source: Source,
+    tracker: Tracker,
+    keeper: Sink,
     sinks: Sequence[AbstractAsyncContextManager[Sink]],
 ) -> None:
     """Open the sinks, run until the source ends or a signal comes, and close them in reverse order.
@@ -40,7 +38,7 @@ async def serve(
         nonlocal running
         async with AsyncExitStack() as stack:
             opened = [await stack.enter_async_context(sink) for sink in sinks]
-            running = asyncio.create_task(run(source, estimator, payloads, opened))
+            running = asyncio.create_task(run(source, tracker, [keeper, *opened]))
             try:
                 await asyncio.wait([running])
             finally:

@@ -24,7 +24,9 @@ LAUNCHER = """
 import sys
 from streamer.cli.main import main
 from streamer.sinks import broker_address
+from streamer.cli import sink_options
 broker_address.LOCAL_BROKER = broker_address.BrokerAddress("127.0.0.1", int(sys.argv[1]))
+sink_options.WEB_ADDRESS = ("127.0.0.1", 0)
 sys.exit(main(sys.argv[2:]))
 """
 
@@ -38,6 +40,12 @@ def pytest_sessionfinish(session):
     if session.config.getoption("--fail-on-skip") and reporter and reporter.stats.get("skipped"):
         reporter.write_line("\nTests were skipped, and --fail-on-skip makes that a failure.", red=True)
         session.exitstatus = pytest.ExitCode.TESTS_FAILED
+
+
+@pytest.fixture(autouse=True)
+def own_state_home(monkeypatch, tmp_path):
+    """No test may touch the user's saved state."""
+    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path / "state-home"))
 
 
 @pytest.fixture(scope="session")
@@ -64,8 +72,8 @@ def system_program():
 def wait_until():
     """Block until a condition holds."""
 
-    def wait(condition):
-        deadline = time.monotonic() + PATIENCE_S
+    def wait(condition, patience_s=PATIENCE_S):
+        deadline = time.monotonic() + patience_s
         while not condition():
             assert time.monotonic() < deadline, "the condition never came true"
             time.sleep(0.01)
@@ -200,7 +208,7 @@ class Subscriber:
         self.messages = []
         subscribed = threading.Event()
         self.client = paho.Client(paho.CallbackAPIVersion.VERSION2, reconnect_on_failure=False)
-        self.client.on_connect = lambda client, *_: client.subscribe("soc-stream/#", qos=1)
+        self.client.on_connect = lambda client, *_: client.subscribe([("soc-stream/#", 1), ("homeassistant/#", 1)])
         self.client.on_subscribe = lambda *_: subscribed.set()
         self.client.on_message = lambda _, __, message: (self.messages.append(message), time.sleep(delay_s))
         self.client.connect(LOOPBACK, port)

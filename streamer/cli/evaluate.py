@@ -4,6 +4,7 @@ import argparse
 import logging
 import sys
 from collections.abc import Sequence
+from functools import cache, partial
 from pathlib import Path
 
 from rich.console import Console
@@ -11,7 +12,8 @@ from rich.progress import track
 
 from streamer.cli import model_options, trip_options
 from streamer.estimation.errors import InputError
-from streamer.sources.trip_file import read_trip
+from streamer.profile import load_profile
+from streamer.sources.recording import open_recording
 from streamer.training.evaluate import evaluate_trip, pool_evaluations
 from streamer.training.scoreboard import as_json, as_text
 from streamer.training.trip import Trip
@@ -36,14 +38,17 @@ def run(namespace: argparse.Namespace) -> int:
         raise InputError(f"--initial-soc {initial_soc_pct:g}: not a state of charge. Give a percentage from 0 to 100.")
     if namespace.report:
         _check_report_path(namespace.report)
-    model, options = model_options.from_arguments(namespace), trip_options.from_arguments(namespace)
+    model_for = cache(partial(model_options.from_arguments, namespace))
+    model, options = model_for(on_vehicle=False), trip_options.from_arguments(namespace)
+    profile = load_profile(namespace.vehicle)
 
     console = Console(stderr=True)
     files = list(zip(_names(namespace.files), namespace.files, strict=True))
-    trips = [
-        evaluate_trip(model, Trip.from_readings(name, read_trip(path, options)), initial_soc_pct=initial_soc_pct)
-        for name, path in track(files, "Evaluating", console=console, transient=True, disable=not console.is_terminal)
-    ]
+    trips = []
+    for name, path in track(files, "Evaluating", console=console, transient=True, disable=not console.is_terminal):
+        recording = open_recording(path, options, profile)
+        trip, its_model = Trip.from_readings(name, recording.readings), model_for(on_vehicle=recording.from_bus)
+        trips.append(evaluate_trip(its_model, trip, initial_soc_pct=initial_soc_pct))
     pooled = pool_evaluations(trips)
 
     if namespace.json:

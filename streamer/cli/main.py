@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from importlib.metadata import version
 from typing import NoReturn
 
+from streamer.cli import config
 from streamer.estimation.errors import InputError
 
 PROGRAM = "soc-stream"
@@ -17,6 +18,7 @@ PROGRAM = "soc-stream"
 SUBCOMMANDS = {
     "train": "Learn a model of a battery from recorded trips.",
     "evaluate": "Score a model against the reference SOC of recorded trips.",
+    "emulate": "Play a trip as the car, to try --can without one.",
 }
 EXIT_OK, EXIT_FAILURE, EXIT_BAD_INPUT = 0, 1, 2
 
@@ -75,14 +77,15 @@ def _run(arguments: list[str]) -> int:
         name, parser = "stream", _main_parser()
     command = importlib.import_module(f"streamer.cli.{name}")
     command.add_arguments(parser)
-    return int(command.run(parser.parse_args(arguments)))
+    return int(command.run(config.parse(parser, arguments)))
 
 
 def _main_parser() -> _Parser:
     commands = "\n".join(f"  {name:<10}{summary}" for name, summary in SUBCOMMANDS.items())
     parser = _Parser(
         prog=PROGRAM,
-        usage="%(prog)s (--demo | --replay FILE) [options]\n       %(prog)s COMMAND [--help] ...",
+        usage="%(prog)s (--demo | --replay FILE | --can BUS | --elm327 PORT) [options]\n"
+        "       %(prog)s COMMAND [--help] ...",
         description=f"Estimate a battery's state of charge, with bounds, and publish it.\n\ncommands:\n{commands}",
         formatter_class=argparse.RawDescriptionHelpFormatter,
         allow_abbrev=False,

@@ -1,34 +1,47 @@
 """The options that choose a model, shared by every command that runs one."""
 
 import argparse
+import logging
 import math
 
 from streamer.estimation.model import Model
-from streamer.estimation.model_file import load_model
+from streamer.estimation.model_file import load_model, shipped_models
 from streamer.profile import DEFAULT_PROFILE, load_profile
+
+log = logging.getLogger(__name__)
+
+# A shipped model comes from one car, and others of its type sit 4 to 7 points off its curve: two of these cover that.
+OTHER_CAR_SPREAD_PCT = 3.5
+
+
+def add_vehicle_argument(parser: argparse._ActionsContainer) -> None:
+    parser.add_argument(
+        "--vehicle", metavar="NAME|FILE", default=DEFAULT_PROFILE, help="vehicle profile (default: %(default)s)"
+    )
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Add --vehicle, --model, --cells and --capacity-ah."""
     group = parser.add_argument_group("battery")
-    group.add_argument(
-        "--vehicle", metavar="NAME|FILE", default=DEFAULT_PROFILE, help="vehicle profile (default: %(default)s)"
-    )
+    add_vehicle_argument(group)
     group.add_argument("--model", metavar="NAME|FILE", help="use this model and its pack size, not the profile's")
     group.add_argument("--cells", metavar="N", type=cell_count, help="cells in series")
     group.add_argument("--capacity-ah", metavar="AH", type=positive_number, help="capacity of the pack")
 
 
-def from_arguments(namespace: argparse.Namespace) -> Model:
-    """Load the model that the options ask for. Flags win over the profile."""
+def from_arguments(namespace: argparse.Namespace, *, on_vehicle: bool = False) -> Model:
+    """Load the model that the options ask for. Flags win over the profile.
+
+    `on_vehicle` says that the samples are from a bus, and so not from the car that a shipped model was trained on.
+    """
     profile = load_profile(namespace.vehicle)
-    if namespace.model is not None:
-        return load_model(namespace.model, cells=namespace.cells, capacity_ah=namespace.capacity_ah)
-    return load_model(
-        profile.model,
-        cells=namespace.cells or profile.cells,
-        capacity_ah=namespace.capacity_ah or profile.capacity_ah,
-    )
+    name, cells, capacity_ah = namespace.model, namespace.cells, namespace.capacity_ah
+    if name is None:
+        name, cells, capacity_ah = profile.model, cells or profile.cells, capacity_ah or profile.capacity_ah
+    model = load_model(name, cells=cells, capacity_ah=capacity_ah)
+    if model.generic and namespace.model is None:
+        log.info("%s has no trained model, so the generic %s is used. Its bounds are wide.", profile.name, model.name)
+    return model.for_other_battery(OTHER_CAR_SPREAD_PCT) if on_vehicle and name in shipped_models() else model
 
 
 def cell_count(text: str) -> int:

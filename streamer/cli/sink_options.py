@@ -5,18 +5,30 @@ import os
 import socket
 import sys
 from contextlib import AbstractAsyncContextManager
+from dataclasses import replace
 
-from streamer.sinks import Sink, broker_address
+from streamer.cli import broker_options, model_options
+from streamer.estimation.errors import InputError
+from streamer.sinks import Sink
 from streamer.sinks.broker_address import BrokerAddress
 from streamer.sinks.file import is_stdout, open_file
 from streamer.sinks.plain_lines import open_plain_lines
+from streamer.store import Store
 
 # Loopback answers or refuses at once; this only bounds a firewall that drops the attempt.
 PROBE_TIMEOUT_S = 1.0
+# Above this speed an hour's trip is over within a minute, so an embedded broker waits for a subscriber first,
+FAST_SPEED = 60.0
+# and this is long enough to paste the command that it prints into another terminal.
+SUBSCRIBER_WAIT_S = 10.0
+# A service's lines go to the journal, and so to the SD card.
+LIVE_LINE_S = 60.0
+WEB_ADDRESS = ("127.0.0.1", 8080)
+
+Unopened = AbstractAsyncContextManager[Sink]
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    """Add --mqtt, --no-mqtt and --output."""
     group = parser.add_argument_group("output")
     broker = group.add_mutually_exclusive_group()
     broker.add_argument(
@@ -25,34 +37,66 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="mqtt://HOST[:PORT] or mqtts://... (default: localhost:1883, with an embedded broker if none answers)",
     )
     broker.add_argument("--no-mqtt", action="store_true", help="do not publish")
+    broker_options.add_arguments(group)
+    group.add_argument("--home-assistant", action="store_true", help="let Home Assistant discover the vehicle")
+    group.add_argument(
+        "--publish-interval",
+        metavar="SECONDS",
+        type=model_options.positive_number,
+        default=0.0,
+        help="give an estimate only this often, or when the status changes",
+    )
     group.add_argument("--output", metavar="FILE|-", help="also write the estimates: JSON Lines, or CSV for *.csv")
+    group.add_argument(
+        "--web",
+        metavar="[HOST:]PORT",
+        nargs="?",
+        type=listen_address,
+        const=WEB_ADDRESS,
+        help="serve the live page (default: {}:{})".format(*WEB_ADDRESS),
+    )
 
 
-def from_arguments(
-    namespace: argparse.Namespace, *, vehicle: str, title: str, subscriber_wait_s: float
-) -> list[AbstractAsyncContextManager[Sink]]:
-    """Return the sinks, unopened. MQTT comes first: a signal while it holds the stream back then stops all alike."""
-    sinks = [] if namespace.no_mqtt else _mqtt_sinks(namespace.mqtt, vehicle, subscriber_wait_s)
+def from_arguments(namespace: argparse.Namespace, store: Store, title: str, *, live: bool) -> list[Unopened]:
+    """The file comes first, so that it has every stored estimate even if a signal comes while MQTT waits."""
+    if namespace.no_mqtt and namespace.home_assistant:
+        raise InputError("--home-assistant works over MQTT. Leave out --no-mqtt.")
+    sinks = [] if namespace.no_mqtt else _mqtt_sinks(namespace, store, live)
     if namespace.output is not None:
-        sinks.append(open_file(namespace.output))
+        sinks.insert(0, open_file(namespace.output, append=live))
+    if namespace.web or namespace.demo:
+        from streamer.sinks.web import open_web
+
+        address = namespace.web or WEB_ADDRESS
+        sinks.append(open_web(address, title, namespace.publish_interval, any_port=not namespace.web))
     # Data on stdout usually ends up on the same screen as stderr, so it gets the screen to itself.
     if namespace.output is None or not is_stdout(namespace.output):
-        sinks.append(_view(title))
+        sinks.append(_view(title, live))
     return sinks
 
 
-def _mqtt_sinks(url: str | None, vehicle: str, subscriber_wait_s: float) -> list[AbstractAsyncContextManager[Sink]]:
-    from streamer.sinks.mqtt import open_mqtt
+def listen_address(text: str) -> tuple[str, int]:
+    """Parse [HOST:]PORT, for argparse."""
+    host, _, port = text.rpartition(":")
+    if not port.isdecimal() or int(port) > 65535:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a port, or HOST:PORT")
+    return host.strip("[]") or WEB_ADDRESS[0], int(port)
 
-    broker = broker_address.LOCAL_BROKER if url is None else broker_address.parse_url(url)
-    if url is not None or _answers(broker):
-        return [open_mqtt(broker, vehicle)]
+
+def _mqtt_sinks(namespace: argparse.Namespace, store: Store, live: bool) -> list[Unopened]:
+    from streamer.sinks.mqtt import Publishing, open_mqtt
+
+    broker = broker_options.from_arguments(namespace)
+    how = Publishing(broker, str(store.vehicle), live, namespace.publish_interval, namespace.home_assistant)
+    if namespace.mqtt is not None or _answers(broker):
+        return [open_mqtt(how, store)]
 
     from streamer.sinks.embedded_broker import LOOPBACK, open_embedded_broker
 
+    wait_s = SUBSCRIBER_WAIT_S if namespace.speed > FAST_SPEED else 0.0
     return [
-        open_embedded_broker(broker.port, subscriber_wait_s=subscriber_wait_s),
-        open_mqtt(BrokerAddress(LOOPBACK, broker.port), vehicle),
+        open_embedded_broker(broker.port, subscriber_wait_s=wait_s, hold_back=not live),
+        open_mqtt(replace(how, broker=BrokerAddress(LOOPBACK, broker.port)), store),
     ]
 
 
@@ -64,9 +108,9 @@ def _answers(broker: BrokerAddress) -> bool:
     return True
 
 
-def _view(title: str) -> AbstractAsyncContextManager[Sink]:
+def _view(title: str, live: bool) -> Unopened:
     if not sys.stderr.isatty() or os.environ.get("TERM") in ("dumb", "unknown"):
-        return open_plain_lines()
+        return open_plain_lines(LIVE_LINE_S) if live else open_plain_lines()
 
     from streamer.sinks.terminal import open_terminal
 

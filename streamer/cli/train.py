@@ -15,7 +15,8 @@ from rich.progress import Progress
 from streamer.cli import model_options, trip_options
 from streamer.estimation.errors import InputError
 from streamer.estimation.model_file import save_model
-from streamer.sources.trip_file import read_trip
+from streamer.profile import load_profile
+from streamer.sources.recording import open_recording
 from streamer.training.card import describe
 from streamer.training.outings import MIN_LIVE_V, guess_cells, with_counted_reference
 from streamer.training.train import STEPS, train
@@ -36,6 +37,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--out", required=True, type=Path, metavar="FILE.npz", help="the model file to write")
     parser.add_argument("--seed", type=_seed, default=0, metavar="N", help="for repeatable runs (default: 0)")
     group = parser.add_argument_group("battery")
+    model_options.add_vehicle_argument(group)
     group.add_argument(
         "--cells", metavar="N", type=model_options.cell_count, help="cells in series (default: from the voltage)"
     )
@@ -98,7 +100,8 @@ def run(namespace: argparse.Namespace) -> int:
 
 
 def _read(path: Path, namespace: argparse.Namespace) -> Trip:
-    trip = Trip.from_readings(str(path), read_trip(path, trip_options.from_arguments(namespace)))
+    recording = open_recording(path, trip_options.from_arguments(namespace), load_profile(namespace.vehicle))
+    trip = Trip.from_readings(str(path), recording.readings)
     if np.isfinite(trip.soc_pct).any():
         return trip
     if namespace.initial_soc is None or namespace.capacity_ah is None:

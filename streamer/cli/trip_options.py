@@ -2,6 +2,7 @@
 
 import argparse
 
+from streamer.cli.model_options import positive_number
 from streamer.estimation.errors import InputError
 from streamer.sources.time_stamps import DATE_ORDERS
 from streamer.sources.trip_columns import QUANTITIES
@@ -22,6 +23,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--time-zone", metavar="ZONE", help="zone of times that name none, as Europe/Berlin (UTC)")
     group.add_argument("--decimal", choices=list(DECIMAL_MARKS), help="the decimal mark, where 1,234 is ambiguous")
     group.add_argument("--encoding", metavar="NAME", help="code page of non-Western headers, as cp1251")
+    group.add_argument("--bus", metavar="NAME", help="which bus of a CAN log to read")
+    group.add_argument(
+        "--sample-rate",
+        metavar="HZ",
+        type=positive_number,
+        help="for a CAN log without usable time: how often the car sends its current",
+    )
 
 
 def from_arguments(namespace: argparse.Namespace) -> TripOptions:
@@ -39,4 +47,6 @@ def from_arguments(namespace: argparse.Namespace) -> TripOptions:
         date_order=namespace.date_order,
         decimal=namespace.decimal,
         time_zone=namespace.time_zone,
+        bus=namespace.bus,
+        sample_rate_hz=namespace.sample_rate,
     )

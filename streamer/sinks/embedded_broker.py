@@ -38,8 +38,8 @@ class _Broker(Broker):  # type: ignore[misc]  # amqtt ships no types
 class EmbeddedBroker:
     """Estimates reach it over MQTT like any broker. As a sink it only holds the stream back for its subscribers."""
 
-    def __init__(self, broker: Broker, subscriber_wait_s: float) -> None:
-        self._broker = broker
+    def __init__(self, broker: Broker, subscriber_wait_s: float, hold_back: bool) -> None:
+        self._broker, self._hold_back = broker, hold_back
         self._subscriber_wait_s = subscriber_wait_s
 
     async def send(self, payload: Payload) -> None:
@@ -48,7 +48,7 @@ class EmbeddedBroker:
             logger.info("Waiting up to %.0f s for a subscriber. --no-mqtt starts at once.", self._subscriber_wait_s)
             await _until(lambda: any(self._broker.subscriptions.values()), self._subscriber_wait_s)
             self._subscriber_wait_s = 0.0
-        while not await _until(lambda: self._backlog() <= MAX_BACKLOG, DRAIN_TIMEOUT_S):
+        while self._hold_back and not await _until(lambda: self._backlog() <= MAX_BACKLOG, DRAIN_TIMEOUT_S):
             logger.warning("A subscriber has stopped reading. The stream waits until it reads or disconnects.")
 
     async def drain(self) -> None:
@@ -68,7 +68,9 @@ class EmbeddedBroker:
 
 
 @asynccontextmanager
-async def open_embedded_broker(port: int, *, subscriber_wait_s: float = 0.0) -> AsyncIterator[EmbeddedBroker]:
+async def open_embedded_broker(
+    port: int, *, subscriber_wait_s: float = 0.0, hold_back: bool = True
+) -> AsyncIterator[EmbeddedBroker]:
     """Run a broker on `port`, and let its subscribers catch up before it closes."""
     broker = _Broker(
         {
@@ -84,7 +86,7 @@ async def open_embedded_broker(port: int, *, subscriber_wait_s: float = 0.0) -> 
         ) from None
     logger.info("No broker answers on port %d, so an embedded one runs there until this command ends.", port)
     logger.info("Subscribe with: mosquitto_sub -h %s -p %d -t 'soc-stream/#' -v", LOOPBACK, port)
-    embedded = EmbeddedBroker(broker, subscriber_wait_s)
+    embedded = EmbeddedBroker(broker, subscriber_wait_s, hold_back)
     try:
         yield embedded
     finally:

@@ -3,6 +3,7 @@
 import asyncio
 import csv
 import io
+import logging
 import os
 import select
 import shutil
@@ -14,6 +15,8 @@ from pathlib import Path
 from streamer.estimation.errors import InputError
 from streamer.payload import Payload, to_json
 
+log = logging.getLogger(__name__)
+
 STDOUT = "-"
 STDOUT_FD = 1
 # A spreadsheet runs a cell that starts with one of these as a formula.
@@ -23,19 +26,21 @@ FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 class FileSink:
     """Writes each estimate at once and whole, so the file can be followed while it grows."""
 
-    def __init__(self, target: str, cleanup: ExitStack) -> None:
-        self._target = target
+    def __init__(self, target: str, cleanup: ExitStack, append: bool) -> None:
+        self._target, self._append = target, append
         self._cleanup = cleanup
         self._is_csv = target.lower().endswith(".csv")
         self._fd: int | None = None
+        self._failing = False
 
     async def send(self, payload: Payload) -> None:
-        """Write one line. The first one replaces what the file held."""
+        """Write one line. Unless it appends, the first one replaces what the file held."""
         text = _csv_line(payload.values()) if self._is_csv else to_json(payload) + "\n"
         try:
             if self._fd is None:
                 self._fd = STDOUT_FD if is_stdout(self._target) else self._open()
-                text = _csv_line(payload) + text if self._is_csv else text
+                if self._is_csv and not (self._append and os.fstat(self._fd).st_size):
+                    text = _csv_line(payload) + text
             data = text.encode()
             while data:
                 await _writable(self._fd)
@@ -43,20 +48,27 @@ class FileSink:
         except BrokenPipeError:
             raise
         except OSError as error:
-            raise OSError(f"{self._target}: cannot write ({error.strerror}). Choose another --output.") from None
+            message = f"{self._target}: cannot write ({error.strerror}). Choose another --output."
+            if not self._append:
+                raise OSError(message) from None
+            if not self._failing:  # A service goes on without its file.
+                log.error("%s", message)
+            self._failing = True
+        else:
+            self._failing = False
 
     def _open(self) -> int:
         path = Path(self._target)
-        if path.is_file():
+        if path.is_file() and not self._append:
             self._cleanup.enter_context(_restored_on_refusal(path))
-        return self._cleanup.enter_context(path.open("wb", buffering=0)).fileno()
+        return self._cleanup.enter_context(path.open("ab" if self._append else "wb", buffering=0)).fileno()
 
 
 @asynccontextmanager
-async def open_file(target: str) -> AsyncIterator[FileSink]:
+async def open_file(target: str, *, append: bool = False) -> AsyncIterator[FileSink]:
     """Write to `target`, or to stdout for "-". An existing file outlives an input that is refused."""
     with ExitStack() as cleanup:
-        yield FileSink(target, cleanup)
+        yield FileSink(target, cleanup, append)
 
 
 def is_stdout(target: str) -> bool:

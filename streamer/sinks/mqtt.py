@@ -1,173 +1,205 @@
-"""Publish to a broker: every estimate, the newest one, and whether we are running."""
+"""Publish one vehicle's topics: the outbox in order, the newest estimate, and whether we are running."""
 
 import asyncio
-import errno
+import hashlib
 import logging
-import math
 import secrets
-import socket
-import ssl
 import time
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, suppress
-from typing import Any
+from dataclasses import dataclass
 
 import aiomqtt
 
 from streamer.payload import Payload, to_json
+from streamer.sinks import home_assistant
 from streamer.sinks.broker_address import BrokerAddress
+from streamer.sinks.connection import TOPIC_ROOT, Connection, publish
+from streamer.store import Store
 
-logger = logging.getLogger(__name__)
+log = logging.getLogger(__name__)
 
-TOPIC_ROOT = "soc-stream"
 # Estimates sent but not yet acknowledged. Mosquitto allows each subscriber as many, so we do not outrun a quick one.
 MAX_IN_FLIGHT = 20
-# A broker that leaves a message unacknowledged this long is taken as lost.
-ACK_TIMEOUT_S = 10.0
 # When we are already giving up, "offline" gets only this long.
 FAREWELL_TIMEOUT_S = 1.0
-# The broker sends our last will after one and a half times this much silence.
-KEEPALIVE_S = 20
 # Consumers such as evcc time a value out from its receipt, so an unchanged `state` is repeated.
 HEARTBEAT_S = 10.0
 # The slowest loggers poll every 17 s; a value older than this must not be repeated as if it were fresh.
 STALE_AFTER_S = 30.0
+# A replay gives up on a lost broker after this long. A live source that is stopped waits only the second.
+REPLAY_PATIENCE_S, LIVE_PATIENCE_S = 15.0, 3.0
+CHECK_EVERY_S = 0.05
+
+
+@dataclass(frozen=True, slots=True)
+class Publishing:
+    """How to publish. A live source never waits for the broker, and never fails for want of one."""
+
+    broker: BrokerAddress
+    vehicle: str
+    live: bool = False
+    interval_s: float = 0.0
+    home_assistant: bool = False
 
 
 class MqttSink:
-    """Publishes one vehicle's topics over one connection."""
+    """Estimates reach it through the store; `send` only tells it that there is a new one."""
 
-    def __init__(self, client: aiomqtt.Client, prefix: str, tasks: asyncio.TaskGroup) -> None:
-        self._client = client
-        self._prefix = prefix
-        self._tasks = tasks
-        self._room = asyncio.Semaphore(MAX_IN_FLIGHT)
+    def __init__(self, how: Publishing, store: Store) -> None:
+        self._how, self._store, self._prefix = how, store, f"{TOPIC_ROOT}/{how.vehicle}"
+        # Under the same id the broker ends our old session at once. Under a new one, its last will would come later,
+        # and mark us offline while we run. 23 characters are the most that every broker must accept.
+        own = hashlib.sha256(how.vehicle.encode()).hexdigest() if how.live or store.folder else secrets.token_hex()
+        self._link = Connection(how.broker, f"soc-stream-{own[:12]}", will_topic=f"{self._prefix}/availability")
         self._newest: Payload | None = None
-        self._newest_at_s = 0.0
-        self._state_due = asyncio.Event()
-        self._watchers = [tasks.create_task(self._watch_connection()), tasks.create_task(self._keep_state())]
+        self._newest_at_s = self._down_since_s = 0.0
+        self._state_due, self._estimates_due, self._progress = asyncio.Event(), asyncio.Event(), asyncio.Event()
+        self._client: aiomqtt.Client | None = None
+        self._task = asyncio.create_task(self._link.keep(self._session, self._report))
 
     async def send(self, payload: Payload) -> None:
-        """Publish without waiting for the acknowledgement, unless too many are outstanding."""
-        if self._newest is None:
-            # In this order, so that `online` never vouches for the state that an earlier run left behind.
-            await self._publish("state", to_json(payload), retain=True)
-            await self._publish("availability", "online", retain=True)
-        else:
-            self._state_due.set()
-        await self._room.acquire()
+        """A replay waits here for the broker, unless that is down and there is a folder to queue in."""
         self._newest, self._newest_at_s = payload, time.monotonic()
-        publication = self._publish_estimate(payload)
-        try:
-            self._tasks.create_task(publication)
-        except RuntimeError:  # The task group is shutting down, because the connection has just failed.
-            publication.close()
-            raise aiomqtt.MqttError("connection lost") from None
+        self._state_due.set()
+        self._estimates_due.set()
+        if self._task.done():
+            self._task.result()
+        if not self._how.live and not await self._until(
+            lambda: self._store.unsent < 2 * MAX_IN_FLIGHT or bool(self._store.folder and self._link.problem)
+        ):
+            raise self._undelivered()
+
+    async def begin(self) -> None:
+        """A replay fails at once if it is refused, or if it finds no broker and has nowhere to queue."""
+        if not self._how.live:
+            await self._until(lambda: self._link.was_connected or bool(self._link.problem))
+            if not self._link.was_connected and (self._link.refused or not self._store.folder):
+                raise ConnectionError(self._link.problem)
 
     async def finish(self) -> None:
-        """Wait until the broker has acknowledged every estimate and the last state, then sign off."""
-        for _ in range(MAX_IN_FLIGHT):
-            await self._room.acquire()
-        for watcher in self._watchers:
-            watcher.cancel()
-        await self._publish_state()
-        await self._publish("availability", "offline", retain=True)
+        """Wait until the broker has acknowledged every estimate and the last state."""
+        with suppress(TimeoutError):
+            async with asyncio.timeout(LIVE_PATIENCE_S if self._how.live else None):
+                if await self._until(lambda: not self._store.unsent) and self._client:
+                    with suppress(aiomqtt.MqttError):
+                        await self._publish_state(self._client)
+        if self._store.unsent and not self._how.live:
+            raise self._undelivered()
+        if self._store.unsent:
+            log.warning("%s", self._undelivered())
 
-    async def abandon(self) -> None:
+    async def close(self) -> None:
         """Sign off if that can be done at once. An orderly disconnect discards the last will."""
-        with suppress(aiomqtt.MqttError, TimeoutError):
-            await self._publish("availability", "offline", retain=True, timeout_s=FAREWELL_TIMEOUT_S)
+        self._newest = None
+        try:
+            with suppress(aiomqtt.MqttError, TimeoutError):
+                async with asyncio.timeout(FAREWELL_TIMEOUT_S):
+                    if self._client:
+                        await publish(self._client, f"{self._prefix}/availability", "offline", retain=True)
+        finally:
+            self._task.cancel()
+            await asyncio.wait([self._task], timeout=FAREWELL_TIMEOUT_S)
 
-    async def _publish_estimate(self, payload: Payload) -> None:
-        await self._publish("estimates", to_json(payload), retain=False)
-        self._room.release()
-
-    async def _keep_state(self) -> None:
-        """Publish the newest estimate when it changes, skipping any that a newer one overtakes."""
-        while True:
+    async def _until(self, condition: Callable[[], bool]) -> bool:
+        """Return False if the broker is gone for too long first."""
+        while not condition():
+            if self._task.done():
+                self._task.result()
+            if self._link.problem and time.monotonic() - self._down_since_s > REPLAY_PATIENCE_S:
+                return False
+            self._progress.clear()
             with suppress(TimeoutError):
-                async with asyncio.timeout(HEARTBEAT_S):
-                    await self._state_due.wait()
+                async with asyncio.timeout(CHECK_EVERY_S):
+                    await self._progress.wait()
+        return True
+
+    def _undelivered(self) -> ConnectionError:
+        store = self._store
+        fate = f"They wait in {store.folder} for the next run" if store.folder else "--state-dir would keep them"
+        return ConnectionError(
+            f"{self._link.problem or ''} {store.unsent} estimates were not delivered. {fate}.".strip()
+        )
+
+    def _report(self) -> None:
+        link = self._link
+        self._down_since_s = self._down_since_s or time.monotonic()
+        if self._how.live or link.was_connected or (self._store.folder and not link.refused):
+            log.log(logging.ERROR if link.refused else logging.WARNING, "%s Trying again.", link.problem)
+
+    async def _session(self, client: aiomqtt.Client) -> None:
+        self._client, self._down_since_s = client, 0.0
+        self._progress.set()
+        try:
+            async with asyncio.TaskGroup() as tasks:
+                tasks.create_task(self._listen(client))
+                tasks.create_task(self._keep_state(client))
+                tasks.create_task(self._drain(client))
+        finally:
+            self._client = None
+
+    async def _listen(self, client: aiomqtt.Client) -> None:
+        """Raises as soon as the connection drops."""
+        discovery = home_assistant.discovery(self._how.vehicle, self._prefix, self._heartbeat_s)
+        if self._how.home_assistant:
+            await client.subscribe(home_assistant.STATUS_TOPIC, qos=1)
+            await publish(client, *discovery, retain=True)
+        async for message in client.messages:
+            if message.payload == b"online":
+                await publish(client, *discovery, retain=True)
+
+    async def _drain(self, client: aiomqtt.Client) -> None:
+        topic = f"{self._prefix}/estimates"
+        while True:
+            self._estimates_due.clear()
+            while rows := self._store.pending(MAX_IN_FLIGHT):
+                async with asyncio.TaskGroup() as tasks:
+                    for _, text in rows:
+                        tasks.create_task(publish(client, topic, text))
+                self._store.delivered(rows)
+                self._progress.set()
+            await self._estimates_due.wait()
+
+    @property
+    def _heartbeat_s(self) -> float:
+        return HEARTBEAT_S + self._how.interval_s
+
+    async def _keep_state(self, client: aiomqtt.Client) -> None:
+        """Publish the newest estimate when it changes, skipping any that a newer one overtakes."""
+        online = False
+        while True:
             self._state_due.clear()
-            await self._publish_state()
+            # In this order, so that `online` never vouches for the state that an earlier run left behind.
+            if await self._publish_state(client) and not online and self._newest:
+                await publish(client, f"{self._prefix}/availability", "online", retain=True)
+                online = True
+            with suppress(TimeoutError):
+                async with asyncio.timeout(self._heartbeat_s):
+                    await self._state_due.wait()
 
-    async def _publish_state(self) -> None:
+    async def _publish_state(self, client: aiomqtt.Client) -> bool:
         if self._newest is None:
-            return
-        state = self._newest.copy()
-        age_s = time.monotonic() - self._newest_at_s
-        if age_s >= STALE_AFTER_S:
+            return False
+        state, age_s = self._newest.copy(), time.monotonic() - self._newest_at_s
+        if age_s >= STALE_AFTER_S + self._how.interval_s and state["status"] != "stale":
             state["status"], state["reason"] = "stale", f"no new estimate for {age_s:.0f} s"
-        await self._publish("state", to_json(state), retain=True)
-
-    async def _watch_connection(self) -> None:
-        """Raise as soon as the connection drops. We subscribe to nothing, so that is all this can do."""
-        async for _ in self._client.messages:
-            pass
-
-    async def _publish(self, topic: str, text: str, *, retain: bool, timeout_s: float | None = None) -> None:
-        # aiomqtt's own timeout uses asyncio.wait_for, which on Python 3.11 can swallow a cancellation.
-        async with asyncio.timeout(timeout_s or ACK_TIMEOUT_S):
-            await self._client.publish(f"{self._prefix}/{topic}", text, qos=1, retain=retain, timeout=math.inf)
+        await publish(client, f"{self._prefix}/state", to_json(state), retain=True)
+        return True
 
 
 @asynccontextmanager
-async def open_mqtt(broker: BrokerAddress, vehicle: str) -> AsyncIterator[MqttSink]:
-    """Connect and publish. A broker that is unreachable or lost raises ConnectionError, also between estimates."""
-    prefix = f"{TOPIC_ROOT}/{vehicle}"
-    sink = None
-    asyncio.get_running_loop().set_exception_handler(_ignore_write_after_close)
+async def open_mqtt(how: Publishing, store: Store) -> AsyncIterator[MqttSink]:
+    """Publish what is in the store. For a replay, estimates that cannot be delivered raise ConnectionError."""
+    sink = MqttSink(how, store)
     try:
-        async with _client(broker, prefix) as client, asyncio.TaskGroup() as tasks:
-            logger.info("Publishing to %s under %s/", broker, prefix)
-            sink = MqttSink(client, prefix, tasks)
-            try:
-                try:
-                    yield sink
-                except Exception as error:
-                    if not isinstance(error, aiomqtt.MqttError | TimeoutError):
-                        await sink.finish()
-                    raise
+        await sink.begin()
+        log.info("Publishing under %s/%s/", TOPIC_ROOT, how.vehicle)
+        try:
+            yield sink
+        except Exception:
+            with suppress(ConnectionError):
                 await sink.finish()
-            except asyncio.CancelledError:
-                await sink.abandon()
-                raise
-    except (aiomqtt.MqttError, ExceptionGroup) as error:
-        cause = error.exceptions[0] if isinstance(error, ExceptionGroup) else error
-        if not isinstance(cause, aiomqtt.MqttError | TimeoutError):
-            raise cause from None
-        if sink is None:
-            raise ConnectionError(
-                f"{broker}: cannot connect to the broker ({cause}). "
-                "Check that it runs and that --mqtt has its address and login, or use --no-mqtt."
-            ) from None
-        why = f"no answer for {ACK_TIMEOUT_S:.0f} s" if isinstance(cause, TimeoutError) else "the connection closed"
-        raise ConnectionError(
-            f"{broker}: lost the broker ({why}), so not every estimate was delivered. Check it and run again."
-        ) from None
-
-
-def _client(broker: BrokerAddress, prefix: str) -> aiomqtt.Client:
-    client = aiomqtt.Client(
-        broker.host,
-        broker.port,
-        username=broker.username,
-        password=broker.password,
-        tls_context=ssl.create_default_context() if broker.tls else None,
-        identifier=f"soc-stream-{secrets.token_hex(6)}",  # 23 characters, the most that every broker must accept
-        will=aiomqtt.Will(f"{prefix}/availability", "offline", qos=1, retain=True),
-        logger=logging.getLogger("paho"),  # aiomqtt resets the level of its default logger when it is imported.
-        keepalive=KEEPALIVE_S,
-        timeout=ACK_TIMEOUT_S,
-        max_inflight_messages=0,  # No second queue inside paho: MqttSink does the limiting.
-        socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
-    )
-    client.pending_calls_threshold = 2 * MAX_IN_FLIGHT
-    return client
-
-
-def _ignore_write_after_close(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
-    """aiomqtt defers add_writer, which fails with a traceback if the broker goes in between. We report the loss."""
-    closed = getattr(context.get("exception"), "errno", None) == errno.EBADF
-    if not (closed and "add_writer" in context["message"]):
-        loop.default_exception_handler(context)
+            raise
+        await sink.finish()
+    finally:
+        await sink.close()

@@ -14,16 +14,19 @@ MIN_INTERVAL_S = 0.8
 
 
 class PlainLines:
-    """Prints about one line a second, and the last estimate."""
+    """Prints a line every so often, when the status changes, and for the last estimate."""
 
-    def __init__(self) -> None:
+    def __init__(self, interval_s: float) -> None:
+        self._interval_s, self._status = interval_s, "ok"
         self._printed_at_s = -math.inf
         self._unprinted: Payload | None = None
 
     async def send(self, payload: Payload) -> None:
         """Print the estimate, unless a line has only just been printed."""
         self._unprinted = payload
-        if time.monotonic() - self._printed_at_s >= MIN_INTERVAL_S:
+        interval_s = self._interval_s if payload["status"] == self._status else MIN_INTERVAL_S
+        if time.monotonic() - self._printed_at_s >= interval_s:
+            self._status = payload["status"]
             self.flush()
 
     def flush(self) -> None:
@@ -34,9 +37,9 @@ class PlainLines:
 
 
 @asynccontextmanager
-async def open_plain_lines() -> AsyncIterator[PlainLines]:
+async def open_plain_lines(interval_s: float = MIN_INTERVAL_S) -> AsyncIterator[PlainLines]:
     """Print progress, ending with the last estimate."""
-    lines = PlainLines()
+    lines = PlainLines(interval_s)
     yield lines
     lines.flush()
 

@@ -39,8 +39,8 @@ class ReferenceSoc:
             return None
         if not self._stated and value and MIN_SOC_PCT <= value <= MAX_SOC_PCT:
             self._infer_unit(value, cell)
-        if self._unit is FRACTION and "%" not in cell:
-            value = FRACTION.to_base(value)
+        if self._unit and "%" not in cell:
+            value = self._unit.to_base(value)
         if not MIN_SOC_PCT <= value <= MAX_SOC_PCT:
             self._out_of_range += 1
             return None

@@ -22,6 +22,8 @@ class TripOptions:
     date_order: str | None = None
     decimal: str | None = None
     time_zone: str | None = None
+    bus: str | None = None
+    sample_rate_hz: float | None = None
 
     def __post_init__(self) -> None:
         columns = {"time_s" if name == "time" else name: header for name, header in self.columns.items()}

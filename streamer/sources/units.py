@@ -47,7 +47,9 @@ TEMPERATURE_UNITS = _spelt(
     (Unit("F", 1.8, 32.0), "f of degf degreef degreesf fahrenheit degreesfahrenheit"),
     (Unit("K", 1.0, 273.15), "k kelvin"),
 )
-SOC_UNITS = _spelt((PERCENT, "pct percent percentage 0100"), (FRACTION, "fraction frac ratio pu 01"))
+SOC_UNITS = _spelt(
+    (PERCENT, "pct percent percentage 0100"), (FRACTION, "fraction frac ratio pu 01"), (Unit("ppm", 1e4), "ppm")
+)
 
 
 def unit_key(text: str) -> str:

@@ -99,11 +99,11 @@ def test_unreachable_broker_is_exit_1(run_command, steady_trip, free_port):
     assert f"127.0.0.1:{free_port}: cannot connect" in message
 
 
-@pytest.mark.parametrize(("speed", "times_s"), [("max", range(100_000)), ("1", [0, 0.5, 1, 86_400])])
-def test_lost_broker_is_exit_1(mosquitto, start_command, steady_trip, speed, times_s):
-    process = start_command("--replay", steady_trip(times_s), "--speed", speed, "--mqtt", mosquitto.url)
-    await_message(process, "SOC" if speed == "max" else "next sample is due")
+def test_replay_that_cannot_deliver_is_exit_1(mosquitto, start_command, steady_trip):
+    process = start_command("--replay", steady_trip(range(100_000)), "--speed", "max", "--mqtt", mosquitto.url)
+    await_message(process, "SOC")
     mosquitto.process.kill()
     assert process.wait(60) == 1
-    (message,) = [line for line in process.stderr if "SOC" not in line]
-    assert "lost the broker" in message
+    first, *_, last = [line for line in process.stderr if "SOC" not in line]
+    assert "lost the broker" in first
+    assert "estimates were not delivered" in last

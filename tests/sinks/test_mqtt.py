@@ -1,19 +1,29 @@
 import asyncio
+import json
 import signal
+from types import SimpleNamespace
 
 import pytest
 
 from streamer.estimation.errors import InputError
-from streamer.sinks import mqtt
+from streamer.payload import to_json
+from streamer.sinks import connection, mqtt
 from streamer.sinks.broker_address import parse_url
+from streamer.store import open_store
 
 
-def publish(url, action):
-    async def session():
-        async with mqtt.open_mqtt(parse_url(url), "car") as sink:
-            await action(sink)
+def publish(url, action, **options):
+    async def session(store):
+        async with mqtt.open_mqtt(mqtt.Publishing(parse_url(url), "car", **options), store) as sink:
 
-    asyncio.run(session())
+            async def send(payload):
+                store.add(payload["seq"], to_json(payload))
+                await sink.send(payload)
+
+            await action(SimpleNamespace(send=send))
+
+    with open_store(None, "car") as store:
+        asyncio.run(session(store))
 
 
 def test_every_estimate_arrives_in_order_between_online_and_offline(broker, subscribe, wait_until, payload):
@@ -76,10 +86,11 @@ def test_silent_broker_gets_a_window_of_estimates_and_is_then_reported(mosquitto
     async def flood(sink):
         await sink.send(payload)
         mosquitto.process.send_signal(signal.SIGSTOP)
-        monkeypatch.setattr(mqtt, "ACK_TIMEOUT_S", 0.5)
+        monkeypatch.setattr(connection, "ACK_TIMEOUT_S", 0.5)
+        monkeypatch.setattr(mqtt, "REPLAY_PATIENCE_S", 0.1)
         while True:
             accepted.append(payload)
-            await sink.send(payload)
+            await sink.send(payload | {"seq": len(accepted)})
 
     with pytest.raises(ConnectionError, match=r"lost the broker \(no answer"):
         publish(mosquitto.url, flood)
@@ -91,10 +102,49 @@ def test_login_is_used_and_a_wrong_one_is_named(start_mosquitto, system_program,
     assert spawn([system_program("mosquitto_passwd", "mosquitto"), "-c", "-b", passwords, "car", "right"]).wait() == 0
     port = start_mosquitto(f"password_file {passwords}").port
     publish(f"mqtt://car:right@127.0.0.1:{port}", lambda sink: sink.send(payload))
-    with pytest.raises(ConnectionError, match="Not authorized"):
+    with pytest.raises(ConnectionError, match="refused the login"):
         publish(f"mqtt://car:wrong@127.0.0.1:{port}", lambda sink: sink.send(payload))
 
 
 def test_mqtts_never_falls_back_to_plain_text(mosquitto, payload):
     with pytest.raises(ConnectionError, match="cannot connect"):
         publish(mosquitto.url.replace("mqtt:", "mqtts:"), lambda sink: sink.send(payload))
+
+
+def test_link_that_goes_silent_is_noticed_and_recovered_from(
+    mosquitto, subscribe, wait_until, payload, monkeypatch, caplog
+):
+    subscriber = subscribe(mosquitto.port)
+    monkeypatch.setattr(connection, "ACK_TIMEOUT_S", 1.0)
+
+    async def drive_through_a_tunnel(sink):
+        await sink.send(payload)
+        await asyncio.to_thread(wait_until, lambda: subscriber.texts("availability"))
+        mosquitto.process.send_signal(signal.SIGSTOP)
+        for seq in range(1, 300):
+            await sink.send(payload | {"seq": seq})
+        await asyncio.to_thread(wait_until, lambda: "no answer" in caplog.text)
+        mosquitto.process.send_signal(signal.SIGCONT)
+        await asyncio.to_thread(wait_until, lambda: subscriber.payloads("estimates")[-1]["seq"] == 299)
+        await asyncio.to_thread(wait_until, lambda: subscriber.texts("availability")[-1] == "online")
+
+    publish(mosquitto.url, drive_through_a_tunnel, live=True)
+    assert list(dict.fromkeys(each["seq"] for each in subscriber.payloads("estimates"))) == list(range(300))
+    assert {state["seq"] for state in subscriber.payloads("state")} == {0, 299}
+
+
+def test_discovery_is_sent_on_connect_and_when_home_assistant_starts(mosquitto, subscribe, wait_until, payload):
+    subscriber = subscribe(mosquitto.port)
+
+    async def restart_home_assistant(sink):
+        await asyncio.to_thread(wait_until, lambda: subscriber.texts("config"))
+        subscriber.client.publish("homeassistant/status", "online")
+        await asyncio.to_thread(wait_until, lambda: len(subscriber.texts("config")) == 2)
+
+    publish(mosquitto.url, restart_home_assistant, home_assistant=True)
+    late = subscribe(mosquitto.port)
+    wait_until(lambda: late.texts("device/soc-stream-car/config"))
+    config = json.loads(late.texts("config")[0])
+    assert (config["state_topic"], config["device"]["identifiers"]) == ("soc-stream/car/state", ["soc-stream-car"])
+    assert set(config["components"]) <= set(payload)
+    assert len({each["unique_id"] for each in config["components"].values()}) == len(config["components"])

@@ -1,0 +1,40 @@
+"""soc-stream emulate: play a trip as the car, to try --can without one."""
+
+import argparse
+import logging
+from itertools import chain, islice
+from pathlib import Path
+
+from streamer.cli import model_options, trip_options
+from streamer.profile import load_profile
+from streamer.sources.can.bus import open_bus
+from streamer.sources.can.emulator import Emulator, refuse_busy_bus
+from streamer.sources.recording import open_recording
+
+log = logging.getLogger(__name__)
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("trip", metavar="TRIP", type=Path, help="anything that --replay takes")
+    parser.add_argument("--can", metavar="BUS", required=True, help="a bus with no car on it, such as vcan0")
+    model_options.add_vehicle_argument(parser)
+    parser.add_argument(
+        "--speed", metavar="N", type=model_options.positive_number, default=1.0, help="give the listener the same"
+    )
+    parser.add_argument("--no-broadcast", action="store_true", help="only answer requests, as an OBD port does")
+    trip_options.add_arguments(parser)
+
+
+def run(namespace: argparse.Namespace) -> int:
+    profile = load_profile(namespace.vehicle)
+    readings = open_recording(namespace.trip, trip_options.from_arguments(namespace), profile).readings
+    first = list(islice(readings, 1))  # A bad file is refused before anything is sent.
+    try:
+        with open_bus(namespace.can, profile.bitrate) as bus:
+            emulator = Emulator(bus, profile, broadcast=not namespace.no_broadcast)
+            refuse_busy_bus(bus, profile)
+            log.info("Playing %s as a %s on %s.", namespace.trip, profile.name, namespace.can)
+            emulator.play(chain(first, readings), namespace.speed)
+    except ConnectionError as error:
+        raise ConnectionError(f"{namespace.can}: {error}. Check that it exists and is up.") from None
+    return 0

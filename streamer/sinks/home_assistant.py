@@ -1,0 +1,65 @@
+"""The message by which Home Assistant discovers a vehicle as one device."""
+
+import json
+from importlib.metadata import version
+from typing import Any
+
+STATUS_TOPIC = "homeassistant/status"
+# Home Assistant drops a value after this many missed heartbeats.
+EXPIRY_HEARTBEATS = 6
+# Payload key: name, device class, unit, and whether it is only diagnostic.
+SENSORS = {
+    "soc_pct": ("State of charge", "battery", "%", False),
+    "soc_low_pct": ("State of charge, low bound", None, "%", True),
+    "soc_high_pct": ("State of charge, high bound", None, "%", True),
+    "bms_soc_pct": ("Car's state of charge", None, "%", True),
+    "energy_kwh": ("Energy left", "energy_storage", "kWh", False),
+    "voltage_v": ("Voltage", "voltage", "V", False),
+    "current_a": ("Current", "current", "A", False),
+    "battery_temp_c": ("Battery temperature", "temperature", "°C", False),
+    "ambient_temp_c": ("Ambient temperature", "temperature", "°C", False),
+    "capacity_ah": ("Capacity", None, "Ah", True),
+}
+
+
+def discovery(vehicle: str, prefix: str, heartbeat_s: float) -> tuple[str, str]:
+    """The topic and the payload. `prefix` is that of the vehicle's own topics."""
+    device = f"soc-stream-{vehicle}"
+
+    def component(key: str, name: str, **options: Any) -> dict[str, Any]:
+        common = {"platform": "sensor", "name": name, "unique_id": f"{device}-{key}"}
+        common |= {"value_template": f"{{{{ value_json.{key} }}}}"}
+        expiry = {"expire_after": round(EXPIRY_HEARTBEATS * heartbeat_s)}
+        return common | expiry | {option: value for option, value in options.items() if value is not None}
+
+    components = {
+        key: component(
+            key,
+            name,
+            device_class=device_class,
+            unit_of_measurement=unit,
+            state_class="measurement",
+            suggested_display_precision=1,
+            entity_category="diagnostic" if diagnostic else None,
+        )
+        for key, (name, device_class, unit, diagnostic) in SENSORS.items()
+    }
+    components["status"] = component("status", "Status", device_class="enum", options=["ok", "degraded", "stale"])
+    components["reason"] = component("reason", "Reason", entity_category="diagnostic")
+    components["bms_disagrees"] = component(
+        "bms_disagrees",
+        "Car disagrees",
+        platform="binary_sensor",
+        device_class="problem",
+        entity_category="diagnostic",
+        value_template="{{ {true: 'ON', false: 'OFF'}.get(value_json.bms_disagrees) }}",
+    )
+    config = {
+        "device": {"identifiers": [device], "name": vehicle, "model": "soc-stream"},
+        "origin": {"name": "soc-stream", "sw_version": version("soc-stream")},
+        "state_topic": f"{prefix}/state",
+        "availability_topic": f"{prefix}/availability",
+        "qos": 1,
+        "components": components,
+    }
+    return f"homeassistant/device/{device}/config", json.dumps(config)

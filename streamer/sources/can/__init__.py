@@ -1,0 +1,1 @@
+"""CAN frames and diagnostic replies -> Reading, as a vehicle profile describes them."""

@@ -1,0 +1,133 @@
+"""Frames in, readings out: broadcasts, and the replies to anyone's polling. It sends nothing and reads no clock."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+from math import inf
+
+from can import Message
+from can.typechecking import CanFilter
+
+from streamer.profile import MAX_CAN_ID, MAX_STANDARD_ID, Profile
+from streamer.reading import Reading
+from streamer.sources.can.broadcasts import load_broadcasts
+from streamer.sources.can.fields import Field, crc8, reply_field
+from streamer.sources.sampler import Sampler
+
+SINGLE, FIRST, CONSECUTIVE = 0, 1, 2
+# ISO 15765-2 gives up on a reply when its next frame takes this long.
+MAX_FRAME_GAP_S = 1.0
+# A reply comes late and is coarser in time, so it is not used while the same quantity is broadcast.
+PREFER_BROADCAST_S = 3.0
+MAX_IDS_KEPT, MAX_IDS_SHOWN = 2048, 24
+
+
+@dataclass(slots=True)
+class Replies:
+    """Puts one ECU's ISO-TP frames together. can-isotp does so only on its own clock, which a log does not keep."""
+
+    known: list[tuple[bytes, tuple[Field, ...]]] = field(default_factory=list)
+    """The echo and the fields of each reply that the profile reads."""
+    partial: bytearray | None = None
+    length: int = 0
+    next_index: int = 0
+    last_s: float = 0.0
+
+    def add(self, time_s: float, data: bytes | bytearray) -> bytes | bytearray | None:
+        """Return a whole reply. One with a frame that is missing, late, short or out of turn is dropped."""
+        if len(data) < 2:
+            return None
+        kind, low = divmod(data[0], 16)
+        partial, self.partial = self.partial, None
+        if kind == SINGLE:
+            return data[1 : 1 + low] if low < len(data) else None
+        if kind == FIRST and len(data) >= 7:
+            partial, self.length, self.next_index = bytearray(data[2:]), low << 8 | data[1], 1
+        elif kind == CONSECUTIVE and partial and low == self.next_index and time_s - self.last_s <= MAX_FRAME_GAP_S:
+            partial += data[1:]
+            if len(partial) >= self.length:
+                return partial[: self.length]
+            self.next_index = (low + 1) % 16
+        else:
+            return None
+        self.partial, self.last_s = partial, time_s
+        return None
+
+
+class FrameDecoder:
+    """Decodes one bus."""
+
+    def __init__(self, profile: Profile) -> None:
+        self.profile = profile
+        self.broadcasts = {(b.can_id, b.extended): b for b in load_broadcasts(profile)}
+        self.seen: Counter[int] = Counter()
+        """Frames by id."""
+        self._replies: dict[tuple[int, bool], dict[int | None, Replies]] = {}
+        for request in profile.requests:
+            ecu, fields = request.ecu, tuple(reply_field(value, len(request.echo)) for value in request.values)
+            by_tester = self._replies.setdefault((ecu.rx, ecu.rx > MAX_STANDARD_ID), {})
+            by_tester.setdefault(ecu.address[1] if ecu.address else None, Replies()).known.append(
+                (request.echo, fields)
+            )
+        self._sampler = Sampler()
+        self._broadcast_s: dict[str, float] = {}
+        self._valid: set[str] = set()
+
+    @property
+    def filters(self) -> list[CanFilter]:
+        """The ids that matter, as python-can takes them."""
+        return [
+            {"can_id": can_id, "can_mask": MAX_CAN_ID if extended else MAX_STANDARD_ID, "extended": extended}
+            for can_id, extended in (*self.broadcasts, *self._replies)
+        ]
+
+    def feed(self, time_s: float, message: Message) -> Reading | None:
+        """Take a frame, and return a reading if it completes one."""
+        if message.is_error_frame or message.is_remote_frame:
+            return None
+        if len(self.seen) < MAX_IDS_KEPT:
+            self.seen[message.arbitration_id] += 1
+        key, data = (message.arbitration_id, message.is_extended_id), message.data
+        if broadcast := self.broadcasts.get(key):
+            if len(data) < broadcast.length or (broadcast.crc8 and crc8(data[:-1], broadcast.crc8) != data[-1]):
+                return None
+            for each in broadcast.fields:
+                if each.is_in(data) and self._put(time_s, each, data):
+                    self._broadcast_s[each.quantity] = time_s
+        elif (by_tester := self._replies.get(key)) and data:
+            if replies := by_tester.get(data[0]):
+                self._read_reply(time_s, replies, data[1:])
+            elif replies := by_tester.get(None):
+                self._read_reply(time_s, replies, data)
+        else:
+            return None
+        return self._sampler.take(time_s)
+
+    def why_nothing(self) -> str:
+        """Why the frames so far gave no reading."""
+        if not self.seen:
+            return "no frames"
+        ids = sorted(self.seen)
+        listed = " ".join(f"{can_id:03X}" for can_id in ids[:MAX_IDS_SHOWN])
+        listed += f" and {len(ids) - MAX_IDS_SHOWN} more" if len(ids) > MAX_IDS_SHOWN else ""
+        wanted = sorted({can_id for can_id, _ in (*self.broadcasts, *self._replies)})
+        if not set(wanted) & set(ids):
+            expected = " ".join(f"{can_id:03X}" for can_id in wanted) or "none"
+            return f"none of the frames of profile {self.profile.name} ({expected}). The ids seen are: {listed}"
+        missing = [name for name, key in (("voltage", "voltage_v"), ("current", "current_a")) if key not in self._valid]
+        lack = f"no valid {' or '.join(missing)}" if missing else "no voltage and current at the same time"
+        return f"{lack} for profile {self.profile.name}. The ids seen are: {listed}"
+
+    def _read_reply(self, time_s: float, replies: Replies, data: bytes | bytearray) -> None:
+        reply = replies.add(time_s, data)
+        for echo, fields in replies.known:
+            if reply and reply.startswith(echo):
+                for each in fields:
+                    if each.is_in(reply) and time_s - self._broadcast_s.get(each.quantity, -inf) > PREFER_BROADCAST_S:
+                        self._put(time_s, each, reply)
+
+    def _put(self, time_s: float, each: Field, data: bytes | bytearray) -> bool:
+        value = each.read(data)
+        self._sampler.put(time_s, each.quantity, value)
+        if value is not None:
+            self._valid.add(each.quantity)
+        return value is not None

@@ -1,0 +1,57 @@
+"""One vehicle's readings in, its payloads out. The stream, the fleet and Spark all run this."""
+
+import json
+from math import inf
+
+from streamer.estimation.errors import InputError
+from streamer.estimation.estimator import Estimator
+from streamer.payload import Payload, PayloadBuilder
+from streamer.reading import Reading, Silence
+
+# Estimates of a 1 Hz stream come a little early or late.
+INTERVAL_SLACK_S = 0.5
+
+
+class Tracker:
+    """With `interval_s`, it gives a payload only that often, or when the status changes."""
+
+    def __init__(self, estimator: Estimator, payloads: PayloadBuilder, interval_s: float = 0.0) -> None:
+        self.estimator, self.payloads = estimator, payloads
+        self._interval_s = interval_s
+        self._last: Payload | None = None
+        self._withheld: Payload | None = None
+
+    def step(self, item: Reading | Silence) -> Payload | None:
+        """Silence repeats the last figures, marked stale. Before there are any it gives nothing."""
+        if isinstance(item, Silence):
+            if (newest := self._withheld or self._last) is None:
+                return None
+            payload = newest.copy()
+            payload["seq"], payload["status"], payload["reason"] = self.payloads.next_seq, "stale", item.reason
+            self.payloads.next_seq += 1
+        elif estimate := self.estimator.step(item.sample):
+            payload, last = self.payloads.build(estimate, item), self._last
+            since_s = estimate.elapsed_s - last["elapsed_s"] if last and last["status"] == estimate.status else inf
+            if since_s < self._interval_s - INTERVAL_SLACK_S:
+                self.payloads.next_seq -= 1
+                self._withheld = payload
+                return None
+        else:
+            return None
+        self._last, self._withheld = payload, None
+        return payload
+
+    def snapshot(self) -> bytes:
+        """Everything that later payloads depend on: a line of JSON, then the estimator's own snapshot."""
+        p = self.payloads
+        return json.dumps([p.next_seq, p.outside_since_s]).encode() + b"\n" + self.estimator.snapshot()
+
+    def restore(self, snapshot: bytes) -> None:
+        """Go on exactly. If the estimator refuses its part, InputError is raised, and `seq` still goes on."""
+        line, _, rest = snapshot.partition(b"\n")
+        try:
+            self.payloads.next_seq, outside_since_s = json.loads(line)
+        except (ValueError, TypeError):
+            raise InputError("the saved state is damaged. Start without it.") from None
+        self.estimator.restore(rest)
+        self.payloads.outside_since_s = outside_since_s
