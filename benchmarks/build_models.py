@@ -16,7 +16,7 @@ MODELS = Path(__file__).parents[1] / "models"
 I3 = "bmw-i3-60ah"
 # At equal voltage the NMC cell and the i3 are up to 25 points apart, and their resistances by a factor of 1.7. A rated
 # capacity is often a tenth above the usable one. LFP's ends are sharp, so it differs by millivolts rather than points.
-LAYERED_OXIDE = Spread(soc_pct=8.0, cell_v=0.02, resistance_share=0.5, capacity_share=0.1)
+LAYERED_OXIDE = Spread(soc_pct=12.0, cell_v=0.02, resistance_share=0.5, capacity_share=0.1)
 IRON_PHOSPHATE = Spread(soc_pct=3.0, cell_v=0.02, resistance_share=0.5, capacity_share=0.1)
 
 

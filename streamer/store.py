@@ -27,10 +27,10 @@ CREATE TABLE outbox (seq INTEGER PRIMARY KEY, payload TEXT NOT NULL);
 """
 # Over eight days at 1 Hz, in about 400 MB; and where there is no file to write to, half a day.
 MAX_OUTBOX, MAX_IN_MEMORY = 700_000, 50_000
-# Each save vouches for this many further values of `seq`. With the disk full no save follows, so it takes a year's.
-RESERVED_SEQS, RESERVED_WHEN_FULL = 1000, 32_000_000
-# Deleted when the disk fills, to make room for that last reservation.
-BALLAST_NAME, BALLAST_BYTES = "reserve", 256 << 10
+# Each save vouches for this many further values of `seq`. After a run that could not save, a year's are skipped.
+RESERVED_SEQS, UNSAVED_SEQS = 1000, 32_000_000
+# An empty file that is there while writing works. Even a full disk lets it be deleted.
+MARK_NAME = "writable"
 RETRY_WRITE_S = 10.0
 
 Row = tuple[int, str]
@@ -55,7 +55,9 @@ class Store:
         first, last, count = db.execute("SELECT min(seq), max(seq), count(*) FROM outbox").fetchone()
         self.vehicle: str | None = facts.get("vehicle")
         self.next_seq: int = max(facts.get("next_seq", 0), 0 if last is None else last + 1)
-        if facts.get("running") == "failing" or (facts.get("running") and not same_boot):
+        if facts.get("running") and folder and not (folder / MARK_NAME).exists():
+            self.next_seq += UNSAVED_SEQS
+        elif facts.get("running") and not same_boot:
             self.next_seq = max(self.next_seq, facts["reserved_seq"])
         self.saved: Saved | None = None
         if "snapshot" in facts:
@@ -101,13 +103,16 @@ class Store:
         """Write the state with the outbox in one transaction, and force both to the card."""
         self.saved = saved or self.saved
         facts: dict[str, Any] = {"vehicle": self.vehicle, "next_seq": self.next_seq, "boot": boot_id()}
-        facts |= {"running": "" if closing else "yes", "reserved_seq": self.next_seq + RESERVED_SEQS}
+        facts |= {"running": not closing, "reserved_seq": self.next_seq + RESERVED_SEQS}
         if self.saved:
             facts |= {"snapshot": self.saved.snapshot, "unix_s": self.saved.unix_s, "steady_s": self.saved.steady_s}
         if closing and self._failed_at_s is not None:
             self._failed_at_s -= RETRY_WRITE_S
         if self._write(facts, durable=True):
             self._reserved_seq = facts["reserved_seq"]
+            with suppress(OSError):
+                if self.folder and not (self.folder / MARK_NAME).exists():
+                    (self.folder / MARK_NAME).touch()
 
     def _write(self, facts: dict[str, Any], *, durable: bool = False) -> bool:
         if self._failed_at_s is not None and (not durable or time.monotonic() - self._failed_at_s < RETRY_WRITE_S):
@@ -144,10 +149,9 @@ class Store:
                 self.folder,
                 error,
             )
-            with suppress(OSError, sqlite3.Error):
+            with suppress(OSError):
                 if self.folder:
-                    (self.folder / BALLAST_NAME).unlink(missing_ok=True)
-                self._commit({"running": "failing", "reserved_seq": self.next_seq + RESERVED_WHEN_FULL}, [], True)
+                    (self.folder / MARK_NAME).unlink()
         self._failed_at_s = time.monotonic()
 
     def _drop_oldest(self) -> None:
@@ -172,9 +176,6 @@ def open_store(folder: Path | None, vehicle: str) -> Iterator[Store]:
         if folder and state in ("memory", "replaced"):
             # The last `seq` is not known, but a stream in real time cannot have overtaken the clock.
             store.next_seq = int(time.time())
-        if store.folder and not (ballast := store.folder / BALLAST_NAME).exists():
-            with suppress(OSError):
-                ballast.write_bytes(bytes(BALLAST_BYTES))
         store.save()
         try:
             yield store

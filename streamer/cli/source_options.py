@@ -74,7 +74,6 @@ def _replay(namespace: argparse.Namespace) -> Source:
     if namespace.demo:
         from streamer.replay import demo_trip
 
-        log.info("This trip is simulated: it shows how soc-stream works, not how accurate it is.")
         readings, name, on_vehicle = demo_trip.readings(), "simulated trip", False
     elif namespace.replay is not None:
         options, profile = trip_options.from_arguments(namespace), load_profile(namespace.vehicle)
@@ -83,6 +82,8 @@ def _replay(namespace: argparse.Namespace) -> Source:
     else:
         raise InputError("nothing to estimate from. Try soc-stream --demo, --replay FILE or --can BUS; see --help.")
     model = model_options.from_arguments(namespace, on_vehicle=on_vehicle)
+    if namespace.demo:
+        log.info("This trip is simulated: it shows how soc-stream works, not how accurate it is.")
     checked = paced(_checked(readings, model, name), namespace.speed)
     return Source(checked, model, Path(name).name, DEMO_ID if namespace.demo else REPLAY_ID)
 

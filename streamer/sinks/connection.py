@@ -7,7 +7,7 @@ import math
 import random
 import socket
 import ssl
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Coroutine
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -63,6 +63,16 @@ async def publish(client: aiomqtt.Client, topic: str, text: str | bytes, *, reta
         await client.publish(topic, text, qos=1, retain=retain, timeout=math.inf)
 
 
+async def together(*jobs: Coroutine[Any, Any, None]) -> None:
+    """Run the jobs until all have ended or one fails. A TaskGroup would leave its owner half cancelled on Python 3.11."""
+    tasks = [asyncio.create_task(job) for job in jobs]
+    try:
+        await asyncio.gather(*tasks)
+    finally:
+        for task in tasks:
+            task.cancel()
+
+
 class _TlsAlerts(logging.Handler):
     """With TLS 1.3 a refused client certificate shows only after the handshake, and paho only logs that."""
 
@@ -98,10 +108,10 @@ class Connection:
                     log.info("%s %s", "Connected again to" if self.problem else "Connected to", self.broker)
                     self.connected, self.was_connected, self.problem, self.refused = True, True, None, False
                     await session(client)
-            except* (aiomqtt.MqttError, OSError) as errors:
+            except (aiomqtt.MqttError, OSError) as error:
                 if self.connected and asyncio.get_running_loop().time() - began_s > ACK_TIMEOUT_S / 5:
                     wait_s = FIRST_RETRY_S
-                problem = self._explain(errors.exceptions[0])
+                problem = self._explain(error)
             self.connected = False
             if (task := asyncio.current_task()) and task.cancelling():  # An error in closing may hide the request.
                 raise asyncio.CancelledError

@@ -14,7 +14,7 @@ import aiomqtt
 from streamer.payload import Payload, to_json
 from streamer.sinks import home_assistant
 from streamer.sinks.broker_address import BrokerAddress
-from streamer.sinks.connection import TOPIC_ROOT, Connection, publish
+from streamer.sinks.connection import TOPIC_ROOT, Connection, publish, together
 from streamer.store import Store
 
 log = logging.getLogger(__name__)
@@ -79,6 +79,7 @@ class MqttSink:
 
     async def finish(self) -> None:
         """Wait until the broker has acknowledged every estimate and the last state."""
+        self._estimates_due.set()
         with suppress(TimeoutError):
             async with asyncio.timeout(LIVE_PATIENCE_S if self._how.live else None):
                 if await self._until(lambda: not self._store.unsent) and self._client:
@@ -131,10 +132,7 @@ class MqttSink:
         self._client, self._down_since_s = client, 0.0
         self._progress.set()
         try:
-            async with asyncio.TaskGroup() as tasks:
-                tasks.create_task(self._listen(client))
-                tasks.create_task(self._keep_state(client))
-                tasks.create_task(self._drain(client))
+            await together(self._listen(client), self._keep_state(client), self._drain(client))
         finally:
             self._client = None
 
@@ -153,9 +151,7 @@ class MqttSink:
         while True:
             self._estimates_due.clear()
             while rows := self._store.pending(MAX_IN_FLIGHT):
-                async with asyncio.TaskGroup() as tasks:
-                    for _, text in rows:
-                        tasks.create_task(publish(client, topic, text))
+                await together(*(publish(client, topic, text) for _, text in rows))
                 self._store.delivered(rows)
                 self._progress.set()
             await self._estimates_due.wait()

@@ -10,6 +10,11 @@ from pathlib import Path
 
 import pytest
 
+from streamer.estimation.model_file import shipped_models
+
+# By its path, a model counts as trained on this car, so it is the same on a bus as in a replay.
+OWN_MODEL = ("--model", shipped_models()["bmw-i3-60ah"])
+
 
 @pytest.fixture
 def cable():
@@ -42,7 +47,7 @@ def test_emulated_car_is_followed_recorded_and_goes_stale(
 ):
     output, record, trip = tmp_path / "out.jsonl", tmp_path / "trip.csv", steady_trip(range(25))
     record.write_text("an earlier recording")
-    options = ("--speed", 5, "--no-mqtt", "--output", output, "--record", record, *["--poll"] * polled)
+    options = ("--speed", 5, "--no-mqtt", "--output", output, "--record", record, *OWN_MODEL, *["--poll"] * polled)
     listener = start_command("--can", cable[0], *options, *["--poll-again", 4] * polled)
     wait_until(lambda: list(tmp_path.glob("state-home/soc-stream/car/*.sqlite3")))
     assert run_command("emulate", trip, "--can", cable[1], "--speed", 5, *["--no-broadcast"] * polled).returncode == 0

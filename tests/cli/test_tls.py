@@ -31,7 +31,7 @@ def keys(tmp_path_factory, system_program):
     for name in ("broker", "car"):
         issue(name, "-CA", "ca.pem", "-CAkey", "ca.key", "-addext", "subjectAltName=IP:127.0.0.1")
     subprocess.run(
-        [system_program("mosquitto_passwd", "mosquitto"), "-cb", folder / "users", "car", PASSWORD], check=True
+        [system_program("mosquitto_passwd", "mosquitto"), "-c", "-b", folder / "users", "car", PASSWORD], check=True
     )
     (folder / "right").write_text(f"\ufeff{PASSWORD}\r\n")
     (folder / "wrong").write_text("s3cret-not")

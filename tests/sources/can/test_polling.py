@@ -111,7 +111,12 @@ def test_independent_elm327_emulator_is_read(tmp_path, monkeypatch):
                 "Header": "7E0",
                 "Response": "<pos_answer>0E 00 55 E0 04 00</pos_answer>",
             },
-            "AIR": {"Request": "^0146", "Descr": "", "Header": "7E0", "Response": "<pos_answer>32</pos_answer>"},
+            "AMBIANT_AIR_TEMP": {
+                "Request": "^0146",
+                "Descr": "",
+                "Header": "7E0",
+                "Response": "<pos_answer>32</pos_answer>",
+            },
         }
         adapter.set_sorted_obd_msg("battery")
         start_s = time.monotonic()
