@@ -58,9 +58,9 @@ class Mosquitto:
 def subscribed(port: int, topic: str, receive: Callable[[bytes], object]) -> Iterator[None]:
     """Its session outlasts an outage."""
     client, ready = paho.Client(CallbackAPIVersion.VERSION2, "benchmark", clean_session=False), list[bool]()
-    client.on_connect = lambda *_: client.subscribe(topic, qos=1)
+    client.on_connect = lambda *_: client.subscribe(topic, qos=1)  # type: ignore[assignment]
     client.on_subscribe = lambda *_: ready.append(True)
-    client.on_message = lambda _, __, message: receive(message.payload)  # type: ignore[assignment]
+    client.on_message = lambda _, __, message: receive(bytes(message.payload))  # type: ignore[assignment]
     client.reconnect_delay_set(1, 1)
     client.connect(LOOPBACK, port)
     client.loop_start()

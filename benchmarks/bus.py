@@ -28,7 +28,7 @@ from streamer.tracker import Tracker
 
 PROFILE = load_profile(DEFAULT_PROFILE)
 FRAMES_PER_S, LOAD_S, BURST, MAX_CORE_SHARE = 9000, 10, 9, 0.5
-TRIP_SPEED, MAX_DIFFERENCE_PCT = 20.0, 0.5
+TRIP_SPEED, MAX_DIFFERENCE_PCT = 10.0, 0.5
 
 
 def tracker() -> Tracker:

@@ -113,6 +113,4 @@ def _set_aside(path: Path) -> None:
 
 
 def _report_unwritable(place: Path | None, cause: object) -> None:
-    log.error(
-        "%s: cannot be written (%s). Estimation goes on, but nothing is saved. Make room and restart.", place, cause
-    )
+    log.error("%s: cannot be written (%s). Nothing is saved until you make room and restart.", place, cause)

@@ -29,8 +29,8 @@ class _Server(socketserver.ThreadingTCPServer):
 
 
 @contextmanager
-def serve_http(address: Address, routes: Mapping[str, Route]) -> Iterator[str]:
-    """Serve until exit, and yield the URL. Port 0 takes a free one."""
+def serve_http(address: Address, routes: Mapping[str, Route], *, any_port: bool = False) -> Iterator[str]:
+    """Serve until exit, and yield the URL. With `any_port`, a port that is taken is swapped for a free one."""
 
     class Handler(BaseHTTPRequestHandler):
         timeout = CLIENT_TIMEOUT_S
@@ -61,7 +61,11 @@ def serve_http(address: Address, routes: Mapping[str, Route]) -> Iterator[str]:
     try:
         server = _Server(address, Handler)
     except OSError as error:
-        raise OSError(f"{address[0]}:{address[1]}: cannot listen ({error.strerror}). Choose another port.") from None
+        if not any_port:
+            raise OSError(
+                f"{address[0]}:{address[1]}: cannot listen ({error.strerror}). Choose another port."
+            ) from None
+        server = _Server((address[0], 0), Handler)
     with server:
         threading.Thread(target=server.serve_forever, args=(STOP_POLL_S,), daemon=True).start()
         try:

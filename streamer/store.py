@@ -32,6 +32,8 @@ RESERVED_SEQS, UNSAVED_SEQS = 1000, 32_000_000
 # An empty file that is there while writing works. Even a full disk lets it be deleted.
 MARK_NAME = "writable"
 RETRY_WRITE_S = 10.0
+# Delivered estimates leave the file this many at a time, so a kill repeats about as many.
+DELETE_EVERY = 100
 
 Row = tuple[int, str]
 
@@ -64,7 +66,7 @@ class Store:
             self.saved = Saved(facts["snapshot"], facts["unix_s"], facts["steady_s"] if same_boot else None)
         self.unsent: int = count
         self.dropped = 0
-        self._done_seq = -1 if first is None else first - 1
+        self._done_seq = self._deleted_seq = -1 if first is None else first - 1
         self._reserved_seq = 0
         self._unwritten: deque[Row] = deque()
         self._failed_at_s: float | None = None
@@ -93,7 +95,7 @@ class Store:
         return [*rows, *islice(self._unwritten, limit - len(rows))]
 
     def delivered(self, rows: list[Row]) -> None:
-        """Take rows from `pending` as done with. They leave the file at the next save."""
+        """Take rows from `pending` as done with."""
         self.unsent -= sum(seq > self._done_seq for seq, _ in rows)
         self._done_seq = max(self._done_seq, rows[-1][0])
         while self._unwritten and self._unwritten[0][0] <= self._done_seq:
@@ -133,8 +135,9 @@ class Store:
             self._db.execute("PRAGMA synchronous = FULL")
         try:
             with self._db as db:
-                if durable:
+                if durable or self._done_seq - self._deleted_seq >= DELETE_EVERY:
                     db.execute("DELETE FROM outbox WHERE seq <= ?", (self._done_seq,))
+                    self._deleted_seq = self._done_seq
                 db.executemany("INSERT INTO outbox VALUES (?, ?)", rows)
                 db.executemany("INSERT OR REPLACE INTO facts VALUES (?, ?)", facts.items())
         finally:

@@ -208,7 +208,9 @@ class Subscriber:
         self.messages = []
         subscribed = threading.Event()
         self.client = paho.Client(paho.CallbackAPIVersion.VERSION2, reconnect_on_failure=False)
-        self.client.on_connect = lambda client, *_: client.subscribe([("soc-stream/#", 1), ("homeassistant/#", 1)])
+        self.client.on_connect = lambda client, *_: client.subscribe(
+            [("soc-stream/#", 1), ("soc-stream-fleet/#", 1), ("homeassistant/#", 1)]
+        )
         self.client.on_subscribe = lambda *_: subscribed.set()
         self.client.on_message = lambda _, __, message: (self.messages.append(message), time.sleep(delay_s))
         self.client.connect(LOOPBACK, port)

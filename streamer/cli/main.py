@@ -19,6 +19,8 @@ SUBCOMMANDS = {
     "train": "Learn a model of a battery from recorded trips.",
     "evaluate": "Score a model against the reference SOC of recorded trips.",
     "emulate": "Play a trip as the car, to try --can without one.",
+    "fleet": "Estimate for every vehicle that publishes samples.",
+    "spark": "Estimate for a folder of many vehicles' samples, on Spark.",
 }
 EXIT_OK, EXIT_FAILURE, EXIT_BAD_INPUT = 0, 1, 2
 

@@ -25,7 +25,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("battery")
     add_vehicle_argument(group)
     group.add_argument("--model", metavar="NAME|FILE", help="use this model and its pack size, not the profile's")
-    group.add_argument("--cells", metavar="N", type=cell_count, help="cells in series")
+    group.add_argument("--cells", metavar="N", type=whole_number, help="cells in series")
     group.add_argument("--capacity-ah", metavar="AH", type=positive_number, help="capacity of the pack")
 
 
@@ -44,7 +44,7 @@ def from_arguments(namespace: argparse.Namespace, *, on_vehicle: bool = False) -
     return model.for_other_battery(OTHER_CAR_SPREAD_PCT) if on_vehicle and name in shipped_models() else model
 
 
-def cell_count(text: str) -> int:
+def whole_number(text: str) -> int:
     """Parse a whole number above 0, for argparse."""
     if not text.isdecimal() or int(text) == 0:
         raise argparse.ArgumentTypeError(f"{text!r} is not a whole number above 0")

@@ -28,7 +28,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--initial-soc", metavar="PCT", type=model_options.percent, help="the SOC at the start, if you know it"
     )
     group.add_argument(
-        "--id", metavar="NAME", type=_vehicle_id, help="names the topics (default: car if live, and otherwise replay)"
+        "--id", metavar="NAME", type=vehicle_id, help="names the topics (default: car if live, and otherwise replay)"
     )
     group.add_argument(
         "--state-dir",
@@ -62,7 +62,8 @@ def run(namespace: argparse.Namespace) -> int:
     return 0
 
 
-def _vehicle_id(text: str) -> str:
+def vehicle_id(text: str) -> str:
+    """Parse a name that can be a level of a topic, for argparse."""
     if not VEHICLE_ID.fullmatch(text):
         raise argparse.ArgumentTypeError(f"{text!r} cannot name a topic; use 1 to 64 of A-Z, a-z, 0-9, _ and -")
     return text

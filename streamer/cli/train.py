@@ -5,6 +5,7 @@ import logging
 import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -18,6 +19,8 @@ from streamer.estimation.model_file import save_model
 from streamer.profile import load_profile
 from streamer.sources.recording import open_recording
 from streamer.training.card import describe
+from streamer.training.methods.catalogue import METHODS
+from streamer.training.methods.train import train_method
 from streamer.training.outings import MIN_LIVE_V, guess_cells, with_counted_reference
 from streamer.training.train import STEPS, train
 from streamer.training.trip import Trip
@@ -36,10 +39,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("files", nargs="+", type=Path, metavar="FILE", help="trips of one battery")
     parser.add_argument("--out", required=True, type=Path, metavar="FILE.npz", help="the model file to write")
     parser.add_argument("--seed", type=_seed, default=0, metavar="N", help="for repeatable runs (default: 0)")
+    parser.add_argument(
+        "--method", choices=["fused", *METHODS], default="fused", help="ours (the default), or a published one"
+    )
     group = parser.add_argument_group("battery")
     model_options.add_vehicle_argument(group)
     group.add_argument(
-        "--cells", metavar="N", type=model_options.cell_count, help="cells in series (default: from the voltage)"
+        "--cells", metavar="N", type=model_options.whole_number, help="cells in series (default: from the voltage)"
     )
     group.add_argument(
         "--capacity-ah",
@@ -75,7 +81,8 @@ def run(namespace: argparse.Namespace) -> int:
             else:
                 trips.append(trip)
         _check_cells(namespace.cells, trips)
-        model = train(
+        learn = train if namespace.method == "fused" else partial(train_method, METHODS[namespace.method])
+        model = learn(
             trips,
             name=out.stem,
             cells=namespace.cells,

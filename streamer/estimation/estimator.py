@@ -8,7 +8,8 @@ from streamer.estimation.features import MAX_COUNTED_GAP_S, PCT_PER_C_SECOND, In
 from streamer.estimation.filter import JUMP, MAX_SCALE, OFFSET, SCALE, SOC, SocFilter
 from streamer.estimation.health import novelty
 from streamer.estimation.model import Model
-from streamer.estimation.screen import Limits, voltage_range_v
+from streamer.estimation.published import Published
+from streamer.estimation.screen import MAX_TEMP_C, MIN_TEMP_C, Limits, voltage_range_v
 from streamer.estimation.state import Progress, pack_state, unpack_state
 from streamer.estimation.types import Estimate, Sample
 
@@ -170,6 +171,8 @@ class Estimator:
         screen, health = p.screen, p.health
         temp_c, temp_guessed = self._temperature_c(sample)
         interval = p.features.tick(screen.cell_v, temp_c)
+        if model.published:
+            return self._by_published_method(model.published, sample, interval, temp_c, self._fault(lost=lost))
         evidence = Evidence(model, p.features, temp_c, use_forest=self._use_forest)
         step_s = 0.0 if interval.gap_s else interval.counted_s
         if p.coulomb_pct is None:
@@ -201,6 +204,18 @@ class Estimator:
         reason = self._fault(lost=lost) or ("no battery temperature" if temp_guessed else unfamiliar)
         return self._estimate(sample, interval, evidence, reason)
 
+    def _by_published_method(
+        self, method: Published, sample: Sample, interval: Interval, temp_c: float, fault: str | None
+    ) -> Estimate:
+        p, ambient_c = self._progress, sample.ambient_temp_c
+        air_c = ambient_c if ambient_c is not None and MIN_TEMP_C <= ambient_c <= MAX_TEMP_C else temp_c
+        p.ticks = [*p.ticks[-method.window :], [p.features.age_s, p.screen.cell_v, p.screen.current_c, temp_c, air_c]]
+        soc_pct = _percent(method.newest_pct(p.ticks))
+        p.screen.calibrate(self.model, soc_pct, temp_c)
+        self._count(soc_pct, interval)
+        reason = fault or novelty(self.model.coverage, soc_pct, p.screen.current_c, temp_c)[1]
+        return self._answer(sample, soc_pct, _widened(method.half_width_pct, reason), reason)
+
     def _blind_pct(self, interval: Interval, *, lost: bool) -> float:
         health = self._progress.health
         if lost or health.current_stuck:
@@ -224,43 +239,62 @@ class Estimator:
         p, model = self._progress, self.model
         mean, covariance = self._filter.belief()
         soc_pct = _percent(mean[SOC])
-        half_pct = hypot(model.noise.bound_sigmas * sqrt(max(covariance[SOC][SOC], 0.0)), MIN_HALF_WIDTH_PCT)
-        if reason:
-            half_pct = DEGRADED_FACTOR * half_pct + DEGRADED_PCT
+        sigma_pct = sqrt(max(covariance[SOC][SOC], 0.0))
+        half_pct = _widened(hypot(model.noise.bound_sigmas * sigma_pct, MIN_HALF_WIDTH_PCT), reason)
         if p.health.inverted:
             half_pct = 100.0
         elif p.health.misfit:
             half_pct += abs(evidence.implied_pct - soc_pct)
 
-        # The counter alone starts where the estimate does, and is told only of charge that moved in a gap.
-        if p.coulomb_pct is None:
-            p.coulomb_pct = soc_pct if p.initial_soc_pct is None else p.initial_soc_pct
-        p.coulomb_pct = _percent(p.coulomb_pct + interval.charge_pct)
+        self._count(soc_pct, interval)
         if interval.gap_s and abs(mean[JUMP]) > half_pct:
             p.coulomb_pct = soc_pct
         if p.before_first and not self._filter.suspects[0].start:
             half_pct += abs(mean[JUMP])  # One reading is all that speaks for the jump so far.
 
-        capacity_ah = model.capacity_ah / (1 + min(max(mean[SCALE], -MAX_SCALE / 2), MAX_SCALE))
-        p.fade = 1 - capacity_ah / model.capacity_ah
+        p.fade = 1 - 1 / (1 + min(max(mean[SCALE], -MAX_SCALE / 2), MAX_SCALE))
+        return self._answer(sample, soc_pct, half_pct, reason, evidence.forest_pct, mean[OFFSET])
+
+    def _count(self, soc_pct: float, interval: Interval) -> None:
+        """The counter alone starts where the estimate does, and is told only of charge that moved in a gap."""
+        p = self._progress
+        if p.coulomb_pct is None:
+            p.coulomb_pct = soc_pct if p.initial_soc_pct is None else p.initial_soc_pct
+        p.coulomb_pct = _percent(p.coulomb_pct + interval.charge_pct)
+
+    def _answer(
+        self,
+        sample: Sample,
+        soc_pct: float,
+        half_pct: float,
+        reason: str | None,
+        forest_pct: float | None = None,
+        offset_c: float = 0.0,
+    ) -> Estimate:
+        p, model = self._progress, self.model
+        capacity_ah = model.capacity_ah * (1 - p.fade)
         return Estimate(
             elapsed_s=p.elapsed_s,
             soc_pct=soc_pct,
             soc_low_pct=_percent(soc_pct - half_pct),
             soc_high_pct=_percent(soc_pct + half_pct),
-            forest_soc_pct=None if evidence.forest_pct is None else _percent(evidence.forest_pct),
-            coulomb_soc_pct=p.coulomb_pct,
+            forest_soc_pct=None if forest_pct is None else _percent(forest_pct),
+            coulomb_soc_pct=soc_pct if p.coulomb_pct is None else p.coulomb_pct,
             voltage_v=sample.voltage_v,
             current_a=sample.current_a,
             battery_temp_c=sample.battery_temp_c,
             ambient_temp_c=sample.ambient_temp_c,
             capacity_ah=capacity_ah,
             energy_kwh=model.cells * capacity_ah * model.circuit.energy_wh_per_ah(soc_pct) / 1000,
-            current_offset_a=mean[OFFSET] * model.capacity_ah,
+            current_offset_a=offset_c * model.capacity_ah,
             rejected_samples=p.rejected_samples,
             status="degraded" if reason else "ok",
             reason=reason,
         )
+
+
+def _widened(half_pct: float, reason: str | None) -> float:
+    return DEGRADED_FACTOR * half_pct + DEGRADED_PCT if reason else half_pct
 
 
 def _percent(value: float) -> float:

@@ -33,8 +33,9 @@ WHITE_SPACING_S = 5.0
 UNSETTLED_SHARE = 0.5
 # Another battery's curve differs in shape as well as level: these shares of its spread vary over long and medium spans.
 SHAPE_SHARES = (1.0, 0.2)
-# An aged battery is another battery: losing 10 % of its capacity may bend its curve by a point and add 16 % resistance.
-FADE_TOLERANCE, FADE_SHAPE_PCT, FADE_RESISTANCE = 0.02, 15.0, 2.0
+# An aged battery is another battery: losing 10 % of its capacity may bend its curve by 4 points and add 16 % to its
+# resistance. Chosen on the first 140 cycles of the NASA cell.
+FADE_TOLERANCE, FADE_SHAPE_PCT, FADE_RESISTANCE = 0.02, 45.0, 2.0
 
 
 @dataclass(slots=True)

@@ -7,11 +7,14 @@ from functools import cached_property
 from math import hypot
 from typing import Any, Self
 
+import numpy as np
+
 from streamer.estimation.circuit import Circuit
-from streamer.estimation.familiarity import Familiarity
+from streamer.estimation.familiarity import DAYS_SHAPE, Familiarity
 from streamer.estimation.features import coldness
-from streamer.estimation.forest import Forest
-from streamer.estimation.noise import Noise, Spread
+from streamer.estimation.forest import LEAF, Forest
+from streamer.estimation.noise import FOREST_SIZES, VOLTAGE_SIZES, Noise, Spread
+from streamer.estimation.published import Published
 
 Range = tuple[float, float]
 # A pack this much warmer than the air has twice the variance in its errors. Chosen by cross-validation.
@@ -47,11 +50,31 @@ class Model:
     """Whether it stands for a chemistry, and must be given a pack's size."""
     card: Mapping[str, Any] = field(default_factory=dict, repr=False)
     """What training measured. The estimator does not read it."""
+    published: Published | None = field(default=None, repr=False)
+    """A paper's method, which then gives the SOC in place of the filter."""
+
+    @classmethod
+    def of_method(
+        cls,
+        published: Published,
+        name: str,
+        cells: int,
+        capacity_ah: float,
+        circuit: Circuit,
+        coverage: Coverage,
+        card: Mapping[str, Any],
+    ) -> Self:
+        """A model whose forest, errors and count of days are blank, since only the filter uses them."""
+        leaf = Forest(np.zeros(1, np.int32), np.full(1, LEAF, np.int8), np.zeros(1), np.zeros(1, np.int32))
+        noise = Noise((0.0,) * VOLTAGE_SIZES, (0.0,) * FOREST_SIZES, 0.5, 0.0, 1.0)
+        days = Familiarity(np.zeros(DAYS_SHAPE))
+        return cls(name, cells, capacity_ah, circuit, leaf, noise, coverage, days, card=card, published=published)
 
     @cached_property
     def fingerprint(self) -> str:
         """Equal for two models if an estimator's state carries over from one to the other."""
         digest = hashlib.sha256(f"{self.cells} {float(self.capacity_ah)!r}".encode())
+        digest.update(self.published.method.encode() if self.published else b"")
         for array in (self.circuit.table, self.forest.value):
             digest.update(array.astype("<f8").tobytes())
         return digest.hexdigest()[:16]

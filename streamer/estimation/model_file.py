@@ -17,10 +17,12 @@ from streamer.estimation.familiarity import DAYS_SHAPE, Familiarity
 from streamer.estimation.forest import INPUT_NAMES, Forest
 from streamer.estimation.model import Coverage, Model, Range
 from streamer.estimation.noise import FOREST_SIZES, VOLTAGE_SIZES, Noise, Spread
+from streamer.estimation.published import Published
 
 # The meaning of the arrays rests on the constants of features, circuit, forest and noise. Changing those that shape
 # them needs a new version, and a way to run this one.
 MODEL_VERSION = 1
+METHOD_PREFIX = "method_"
 # No number in a model comes near this; larger ones could overflow the filter.
 MAX_MAGNITUDE = 1e6
 # Temperature enters an exponent, so its limits are tighter.
@@ -64,7 +66,11 @@ def save_model(model: Model, path: Path) -> None:
         **{key: asdict(getattr(model, key)) for key in ("noise", "coverage", "spread")},
     }
     forest = {f"forest_{key}": getattr(model.forest, key) for key in ("roots", "feature", "value", "right")}
-    write_archive(path, metadata, {"circuit": model.circuit.table, "days": model.familiarity.days, **forest})
+    arrays = {"circuit": model.circuit.table, "days": model.familiarity.days, **forest}
+    if model.published:
+        metadata["published"] = model.published.description()
+        arrays |= {METHOD_PREFIX + name: array for name, array in model.published.arrays.items()}
+    write_archive(path, metadata, arrays)
 
 
 def _sized(model: Model, cells: int | None, capacity_ah: float | None) -> Model:
@@ -93,6 +99,7 @@ def _model(metadata: dict[str, Any], arrays: Arrays) -> Model:
     name, cells, card, noise, coverage = (metadata[key] for key in ("name", "cells", "card", "noise", "coverage"))
     if not (isinstance(name, str) and type(cells) is int and 0 < cells < MAX_MAGNITUDE and isinstance(card, dict)):
         raise ValueError("its name, cells or card are not valid")
+    of_method = {key.removeprefix(METHOD_PREFIX): a for key, a in arrays.items() if key.startswith(METHOD_PREFIX)}
     return Model(
         name=name,
         cells=cells,
@@ -117,6 +124,7 @@ def _model(metadata: dict[str, Any], arrays: Arrays) -> Model:
         spread=Spread(**{key: _number(value, 0) for key, value in dict(metadata["spread"]).items()}),
         generic=bool(metadata["generic"]),
         card=card,
+        published=Published.checked(metadata["published"], of_method) if "published" in metadata else None,
     )
 
 

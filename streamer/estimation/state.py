@@ -38,6 +38,8 @@ class Progress:
     uncorrected_s: float = 0.0
     fade: float = 0.0
     """The share of the model's capacity that is lost."""
+    ticks: list[list[float]] = field(default_factory=list)
+    """The last few, for a published method."""
     screen: Screen = field(default_factory=Screen)
     health: Health = field(default_factory=Health)
     features: RollingFeatures = field(default_factory=RollingFeatures)

@@ -56,6 +56,11 @@ def tls_context(ca: Path | None, cert: Path | None, key: Path | None) -> ssl.SSL
     return context
 
 
+def refusal_in(error: str) -> str | None:
+    """The cause and the cure, if an error's text shows a refused login or certificate."""
+    return next((cause for words, cause in REFUSALS.items() if words in error.lower()), None)
+
+
 async def publish(client: aiomqtt.Client, topic: str, text: str | bytes, *, retain: bool = False) -> None:
     """Publish with QoS 1, and wait for the acknowledgement."""
     # aiomqtt's own timeout uses asyncio.wait_for, which on Python 3.11 can swallow a cancellation.
@@ -64,7 +69,7 @@ async def publish(client: aiomqtt.Client, topic: str, text: str | bytes, *, reta
 
 
 async def together(*jobs: Coroutine[Any, Any, None]) -> None:
-    """Run the jobs until all have ended or one fails. A TaskGroup would leave its owner half cancelled on Python 3.11."""
+    """Run jobs until all have ended or one fails. On Python 3.11, a TaskGroup leaves its owner half cancelled."""
     tasks = [asyncio.create_task(job) for job in jobs]
     try:
         await asyncio.gather(*tasks)
@@ -86,13 +91,11 @@ class _TlsAlerts(logging.Handler):
 class Connection:
     """`problem` says why it is down, and `refused` that the broker or its certificate was the cause."""
 
-    def __init__(
-        self, broker: BrokerAddress, identifier: str, *, will_topic: str | None, persistent: bool = False
-    ) -> None:
+    def __init__(self, broker: BrokerAddress, identifier: str, *, will_topic: str) -> None:
         self.broker = broker
         self.connected = self.was_connected = self.refused = False
         self.problem: str | None = None
-        self._identifier, self._will_topic, self._persistent = identifier, will_topic, persistent
+        self._identifier, self._will_topic = identifier, will_topic
         self._alerts = _TlsAlerts(logging.ERROR)
 
     async def keep(
@@ -122,8 +125,7 @@ class Connection:
             wait_s = min(2 * wait_s, LAST_RETRY_S)
 
     def _explain(self, error: BaseException) -> str:
-        text = f"{error} {self._alerts.last}".lower()
-        refusal = next((cause for words, cause in REFUSALS.items() if words in text), None)
+        refusal = refusal_in(f"{error} {self._alerts.last}")
         self.refused, self._alerts.last = refusal is not None, ""
         if refusal:
             return f"{self.broker}: {refusal}."
@@ -142,8 +144,7 @@ class Connection:
             password=broker.password,
             tls_context=(broker.tls_context or ssl.create_default_context()) if broker.tls else None,
             identifier=self._identifier,
-            clean_session=not self._persistent,
-            will=aiomqtt.Will(self._will_topic, "offline", qos=1, retain=True) if self._will_topic else None,
+            will=aiomqtt.Will(self._will_topic, "offline", qos=1, retain=True),
             logger=logger,
             keepalive=KEEPALIVE_S,
             timeout=ACK_TIMEOUT_S,

@@ -6,7 +6,7 @@ import secrets
 import time
 from collections import deque
 from collections.abc import AsyncIterator
-from contextlib import ExitStack, asynccontextmanager
+from contextlib import asynccontextmanager
 from http import HTTPStatus
 from importlib import resources
 
@@ -56,20 +56,13 @@ class WebSink:
 async def open_web(
     address: Address, title: str, interval_s: float, *, any_port: bool = False
 ) -> AsyncIterator[WebSink]:
-    """With `any_port`, a port that is taken is swapped for a free one."""
     sink = WebSink(title, interval_s)
     routes = {
         "/": _file("index.html", "text/html"),
         "/page.js": _file("page.js", "text/javascript"),
         "/update": sink.update,
     }
-    with ExitStack() as stack:
-        try:
-            url = stack.enter_context(serve_http(address, routes))
-        except OSError:
-            if not any_port:
-                raise
-            url = stack.enter_context(serve_http((address[0], 0), routes))
+    with serve_http(address, routes, any_port=any_port) as url:
         log.info("The live page is at %s", url)
         yield sink
 

@@ -69,7 +69,9 @@ def evaluate_trip(model: Model, trip: Trip, *, initial_soc_pct: float | None = N
     refuse_other_battery(model, trip.voltage_v.tolist(), trip.name)
     whole = Estimator(model, initial_soc_pct=initial_soc_pct)
     without_forest = Estimator(model, initial_soc_pct=initial_soc_pct, use_forest=False)
-    run, circuit = run_trip(whole, trip), run_trip(without_forest, trip).fused
+    run = run_trip(whole, trip)
+    # A published method has neither part, so both stay empty.
+    circuit = run.forest if model.published else run_trip(without_forest, trip).fused
     return Evaluation.from_tracks(
         trip.name, {"fused": run.fused, "forest": run.forest, "counter": run.counter, "circuit": circuit}
     )

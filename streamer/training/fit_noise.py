@@ -31,7 +31,7 @@ from streamer.training.passages import Rows
 DRAW_ROWS, ROUNDS, DEGREES_OF_FREEDOM = 32, 40, 12.0
 # A long outing gives one draw for every so many rows.
 ROWS_PER_DRAW = 250
-MIN_VOLTAGE_SHARE, MAX_VOLTAGE_SHARE = 0.05, 0.4
+MIN_VOLTAGE_SHARE, MAX_VOLTAGE_SHARE = 0.05, 0.7
 
 
 @dataclass(frozen=True)

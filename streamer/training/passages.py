@@ -49,12 +49,18 @@ def ticks_in(trip: Trip) -> int:
     return int(np.minimum(np.diff(trip.time_s), 1.0).sum()) + 1
 
 
-def collect_rows(outings: Sequence[Trip], cells: int, capacity_ah: float, rng: np.random.Generator) -> Rows:
+def collect_rows(
+    outings: Sequence[Trip],
+    cells: int,
+    capacity_ah: float,
+    rng: np.random.Generator,
+    joined_lengths_s: Sequence[float] = JOINED_LENGTHS_S,
+) -> Rows:
     """Run the features over every outing, and over windows that start anywhere, as a user may."""
     ticks = np.array([ticks_in(outing) for outing in outings])
     stride = -(-int(ticks.sum()) // WHOLE_ROWS)
     passages = [(k, outing, stride) for k, outing in enumerate(outings)]
-    for length_s in JOINED_LENGTHS_S:
+    for length_s in joined_lengths_s:
         k = int(rng.choice(len(outings), p=ticks / ticks.sum()))
         time_s = outings[k].time_s
         first = int(rng.integers(len(time_s)))

@@ -1,5 +1,6 @@
 """The report's plots, as PNG. They hold none of the user's text: names stand in the page around them."""
 
+from collections.abc import Mapping
 from io import BytesIO
 
 import numpy as np
@@ -62,7 +63,7 @@ def trip_plot(trip: Evaluation) -> bytes:
     soc.set(ylabel="SOC (%)")
     error.set(ylabel="Error (points)")
     parts.set(ylabel="Error of each part\nalone (points)", xlabel=f"Time ({unit})")
-    return _png(figure)
+    return png(figure)
 
 
 def error_distribution_plot(pooled: Evaluation) -> bytes:
@@ -76,10 +77,19 @@ def error_distribution_plot(pooled: Evaluation) -> bytes:
             width, layer = (2, 3) if method == "fused" else (1.2, 2)
             axes.plot(error_pct, share_pct, color=COLOURS[method], label=method, lw=width, zorder=layer)
     axes.set(xlabel="Absolute error (points)", ylabel="Rows within it (%)", xlim=(0, None), ylim=(0, 101))
-    return _png(figure)
+    return png(figure)
 
 
-def _png(figure: Figure) -> bytes:
+def importance_plot(importance: Mapping[str, float], meaning: str) -> bytes:
+    """Plot a bar for each input, the most important on top."""
+    figure = Figure(figsize=(WIDTH_IN, 1 + 0.22 * len(importance)), layout="constrained")
+    axes, names = figure.subplots(), sorted(importance, key=importance.__getitem__)
+    axes.barh(names, [importance[name] for name in names], color=COLOURS["forest"])
+    axes.set(xlabel=meaning)
+    return png(figure)
+
+
+def png(figure: Figure) -> bytes:
     for axes in figure.axes:
         axes.grid(alpha=0.25)
         axes.margins(x=0)

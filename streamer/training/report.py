@@ -4,10 +4,11 @@ from base64 import b64encode
 from collections.abc import Iterable, Sequence
 from html import escape
 
+from streamer.estimation.forest import INPUT_NAMES
 from streamer.estimation.model import Model
 from streamer.training.evaluate import Evaluation
 from streamer.training.metrics import Metrics
-from streamer.training.plots import error_distribution_plot, trip_plot
+from streamer.training.plots import error_distribution_plot, importance_plot, trip_plot
 from streamer.training.scoreboard import HEADINGS, KEY, figures
 
 STYLE = """
@@ -54,10 +55,20 @@ Trips that the model was trained on flatter it.</p>
 {_image(error_distribution_plot(pooled), "Share of rows within each absolute error, by method")}
 <h2>The fused estimate, by trip</h2>
 {_table("Trip", links)}
+{_importance(model)}
 {sections}
 </body>
 </html>
 """
+
+
+def _importance(model: Model) -> str:
+    stored = model.card.get("importance")
+    if not isinstance(stored, dict):
+        return ""
+    shares = {name: share for name in INPUT_NAMES if isinstance(share := stored.get(name), float)}
+    plot = importance_plot(shares, "Share of the squared error that splits on it removed in training")
+    return f"<h2>What the forest goes by</h2>\n{_image(plot, 'Importance of each input of the forest')}"
 
 
 def _trip_section(number: int, trip: Evaluation) -> str:

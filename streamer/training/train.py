@@ -2,7 +2,8 @@
 
 import logging
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, replace
+from dataclasses import asdict, dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -35,6 +36,46 @@ MIN_GROUPS = 3
 COVERAGE_TAIL = 0.0005
 
 
+@dataclass(frozen=True)
+class Prepared:
+    """Clean outings, each with the group that it is held out in, and the pack that they are from."""
+
+    trips: int
+    outings: list[Trip]
+    groups: list[int]
+    independent: int
+    """How many of the groups are separate days or trips."""
+    cells: int
+    capacity_ah: float
+    capacity_share: float
+
+    @property
+    def with_temperature(self) -> bool:
+        return bool(np.isfinite(self.outings[0].battery_temp_c).any())
+
+
+def prepare(trips: Sequence[Trip], cells: int | None, capacity_ah: float | None) -> Prepared:
+    outings, groups = split_outings(trips)
+    if not outings:
+        raise InputError("no trip has enough rows with a reference SOC. Give longer trips.")
+    cells = cells or guess_cells(outings)
+    capacity_ah, capacity_share = learn_capacity(outings) or (capacity_ah, UNKNOWN_CAPACITY_SCATTER)
+    if capacity_ah is None:
+        raise InputError(
+            "the reference SOC moves too little to learn the capacity. Give longer trips, or --capacity-ah."
+        )
+    independent = len(set(groups))
+    outings, groups = _at_least_three_groups(outings, groups)
+    return Prepared(len(trips), outings, groups, independent, cells, capacity_ah, capacity_share)
+
+
+def summary(data: Prepared, coverage: Coverage, seed: int) -> dict[str, Any]:
+    """What a model's card says of its data."""
+    hours = sum(float(np.minimum(np.diff(o.time_s), 30.0).sum()) for o in data.outings) / 3600
+    thin = _thinness(data.independent, hours, coverage)
+    return {"trips": data.trips, "groups": data.independent, "hours": round(hours, 2), "seed": seed, "thin": thin}
+
+
 def train(
     trips: Sequence[Trip],
     *,
@@ -50,31 +91,23 @@ def train(
     """
     rng = np.random.default_rng(seed)
     progress("Measuring the capacity")
-    outings, groups = split_outings(trips)
-    if not outings:
-        raise InputError("no trip has enough rows with a reference SOC. Give longer trips.")
-    cells = cells or guess_cells(outings)
-    capacity_ah, capacity_share = learn_capacity(outings) or (capacity_ah, UNKNOWN_CAPACITY_SCATTER)
-    if capacity_ah is None:
-        raise InputError(
-            "the reference SOC moves too little to learn the capacity. Give longer trips, or --capacity-ah."
-        )
-    independent = len(set(groups))
-    outings, groups = _at_least_three_groups(outings, groups)
+    data = prepare(trips, cells, capacity_ah)
+    outings, groups, capacity_share = data.outings, data.groups, data.capacity_share
 
     progress("Computing features")
-    rows = collect_rows(outings, cells, capacity_ah, rng)
-    _refuse_too_little(rows[rows.whole])
-    with_temperature = bool(np.isfinite(outings[0].battery_temp_c).any())
+    rows = collect_rows(outings, data.cells, data.capacity_ah, rng)
+    refuse_too_little(rows[rows.whole])
 
     def fit(some: Rows) -> Model:
         circuit = fit_circuit(some)
         inputs, target = forest_problem(some, circuit)
         fitted = fit_forest(inputs, without_outing_offsets(some, target), seed)
         card = {"importance": dict(zip(INPUT_NAMES, fitted.feature_importances_.round(4).tolist(), strict=True))}
-        noise, coverage = Noise((), (), 0.0, capacity_share, NORMAL_SIGMAS), _coverage(some, with_temperature)
+        noise, coverage = Noise((), (), 0.0, capacity_share, NORMAL_SIGMAS), coverage_of(some, data.with_temperature)
         familiarity = fit_familiarity(some, np.array(groups))
-        return Model(name, cells, capacity_ah, circuit, export_forest(fitted), noise, coverage, familiarity, card=card)
+        return Model(
+            name, data.cells, data.capacity_ah, circuit, export_forest(fitted), noise, coverage, familiarity, card=card
+        )
 
     # Neighbouring trips often share a day, so they are held out together.
     fold_of = np.array(groups) // max(len(set(groups)) // (BLOCKS_PER_FOLD * FOLDS), 1) % FOLDS
@@ -88,20 +121,15 @@ def train(
     progress("Calibrating the bounds")
     noise = fit_noise(draws, capacity_share, NORMAL_SIGMAS)
     trials = run_trials([(replace(models[f], noise=noise), o) for f, o in zip(fold_of, outings, strict=True)], rng)
-    noise = replace(noise, bound_sigmas=bound_sigmas(trials, independent))
+    noise = replace(noise, bound_sigmas=bound_sigmas(trials, data.independent))
 
     progress("Fitting on all trips")
     model = fit(rows)
-    hours = sum(float(np.minimum(np.diff(o.time_s), 30.0).sum()) for o in outings) / 3600
     card = {
         **model.card,
-        "trips": len(trips),
-        "groups": independent,
-        "hours": round(hours, 2),
-        "seed": seed,
+        **summary(data, model.coverage, seed),
         "whole": asdict(measure(rescaled(trials.whole, noise.bound_sigmas))),
         "joined": asdict(measure(rescaled(trials.joined, noise.bound_sigmas))),
-        "thin": _thinness(independent, hours, model.coverage),
     }
     return replace(model, noise=noise, card=card)
 
@@ -114,7 +142,7 @@ def _at_least_three_groups(outings: list[Trip], groups: list[int]) -> tuple[list
     return outings, list(range(len(outings)))
 
 
-def _refuse_too_little(rows: Rows) -> None:
+def refuse_too_little(rows: Rows) -> None:
     swing_pct = float(np.ptp(rows.soc_pct)) if len(rows) else 0.0
     if len(rows) < MIN_ROWS or swing_pct < MIN_SOC_RANGE_PCT or len(np.unique(rows.outing % FOLDS)) < 2:
         raise InputError(
@@ -123,7 +151,7 @@ def _refuse_too_little(rows: Rows) -> None:
         )
 
 
-def _coverage(rows: Rows, with_temperature: bool) -> Coverage:
+def coverage_of(rows: Rows, with_temperature: bool) -> Coverage:
     def limits(values: Array) -> Range:
         low, high = np.quantile(values, [COVERAGE_TAIL, 1 - COVERAGE_TAIL]).round(3).tolist()
         return low + 0.0, high + 0.0

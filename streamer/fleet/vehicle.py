@@ -1,0 +1,62 @@
+"""One vehicle of a fleet, whose samples carry Unix time and may come twice or late."""
+
+import struct
+from dataclasses import dataclass
+from fnmatch import fnmatchcase
+from math import inf, nan
+
+from streamer.estimation.errors import InputError
+from streamer.estimation.estimator import Estimator
+from streamer.estimation.model import Model
+from streamer.estimation.types import Sample
+from streamer.payload import Payload, PayloadBuilder
+from streamer.reading import Reading
+from streamer.tracker import Tracker
+
+Row = tuple[float, float, float, float | None, float | None, float | None]
+"""A row of the plain trip, with its time in Unix time."""
+KEYS = ("time_s", "voltage_v", "current_a", "battery_temp_c", "ambient_temp_c", "soc_pct")
+
+SNAPSHOT_VERSION = 1
+_HEAD = struct.Struct("<Bdd")
+
+
+@dataclass(frozen=True)
+class Assignments:
+    """Models by patterns of ids, such as van-*. The first that fits wins."""
+
+    default: Model
+    by_pattern: tuple[tuple[str, Model], ...] = ()
+
+    def model_for(self, vehicle: str) -> Model:
+        return next((model for pattern, model in self.by_pattern if fnmatchcase(vehicle, pattern)), self.default)
+
+
+class Vehicle:
+    def __init__(self, name: str, model: Model) -> None:
+        self.tracker = Tracker(Estimator(model), PayloadBuilder(name, start_unix_s=0.0))
+        self.late = 0
+        """Rows dropped because they were no newer than the last."""
+        self._origin_s, self._last_s = nan, -inf
+
+    def step(self, row: Row) -> Payload | None:
+        time_s, voltage_v, current_a, battery_c, ambient_c, soc_pct = row
+        if not time_s > self._last_s:
+            self.late += 1
+            return None
+        if self._last_s == -inf:
+            self._origin_s = time_s
+        self._last_s = time_s
+        # In whole microseconds from the first, as a replay has it.
+        sample = Sample(round(time_s - self._origin_s, 6), voltage_v, current_a, battery_c, ambient_c)
+        return self.tracker.step(Reading(sample, soc_pct, time_s))
+
+    def snapshot(self) -> bytes:
+        return _HEAD.pack(SNAPSHOT_VERSION, self._origin_s, self._last_s) + self.tracker.snapshot()
+
+    def restore(self, snapshot: bytes) -> None:
+        """On InputError the estimate starts afresh, but `seq` and the time of the last row go on where they can."""
+        if len(snapshot) < _HEAD.size or snapshot[0] != SNAPSHOT_VERSION:
+            raise InputError("the saved state is damaged, or from a newer soc-stream. Start without it.")
+        _, self._origin_s, self._last_s = _HEAD.unpack_from(snapshot)
+        self.tracker.restore(snapshot[_HEAD.size :])

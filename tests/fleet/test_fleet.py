@@ -1,0 +1,103 @@
+"""The fleet command as a process, with Mosquitto."""
+
+import http.client
+import json
+import re
+import time
+
+import pytest
+
+GOOD = {"voltage_v": 375, "current_a": -2, "battery_temp_c": 20}
+
+
+@pytest.fixture
+def start_fleet(start_command, mosquitto, tmp_path):
+    def start(*options):
+        process = start_command(
+            "fleet", "--mqtt", mosquitto.url, "--state-dir", tmp_path / "fleet", "--http", 0, *options
+        )
+        process.address = re.search(r"http://([^/]+)", next(line for line in process.stderr if "Health" in line))[1]
+        next(line for line in process.stderr if "subscribed" in line)
+        return process
+
+    return start
+
+
+@pytest.fixture
+def client(mosquitto, subscribe):
+    subscriber = subscribe(mosquitto.port)
+    subscriber.send = lambda name, body: subscriber.client.publish(
+        f"soc-stream/{name}/samples", body if isinstance(body, str) else json.dumps(body), qos=1
+    ).wait_for_publish(60)
+    return subscriber
+
+
+def fetch(process, path):
+    connection = http.client.HTTPConnection(process.address)
+    connection.request("GET", path)
+    response = connection.getresponse()
+    return response.status, response.read().decode()
+
+
+def test_estimates_equal_the_replay_across_duplicates_a_restart_and_downtime(start_fleet, client, vehicles, wait_until):
+    first = start_fleet("--workers", 2)
+    for name, (rows, _) in vehicles.items():
+        for body in (rows[0], rows[:71], rows[30], rows[40:60]):
+            client.send(name, body)
+    wait_until(lambda: client.texts("estimates"))
+    first.terminate()
+    assert first.wait(60) == 0
+    for name, (rows, _) in vehicles.items():
+        client.send(name, rows[60:])
+    start_fleet("--workers", 1)
+    for name, (_, expected) in vehicles.items():
+        wait_until(lambda name=name, expected=expected: len(client.texts(f"{name}/estimates")) >= len(expected))
+        assert client.payloads(f"{name}/estimates") == expected
+    assert {state["status"] for state in client.payloads("state")} == {"stale"}  # These trips are long past.
+
+
+def test_bad_payloads_are_counted_and_harm_no_other_vehicle(start_fleet, client, wait_until):
+    process, now_s = start_fleet("--workers", 1, "--max-vehicles", 2), time.time()
+    bad = ["oops", "[" * 100_000, "1" * 2_000_000, [1], GOOD, GOOD | {"time_s": now_s * 1000}, GOOD | {"time_s": "NaN"}]
+    for body in bad:
+        client.send("noisy", body)
+    client.send("no spaces", GOOD | {"time_s": now_s})
+    for name in ("good", "noisy", "third", "good"):
+        client.send(name, GOOD | {"time_s": now_s})
+    wait_until(lambda: "soc_stream_late_samples_total 1.0" in fetch(process, "/metrics")[1])
+    assert f"soc_stream_bad_payloads_total {len(bad) + 2}.0" in fetch(process, "/metrics")[1]
+    assert fetch(process, "/health")[0] == 200
+    wait_until(lambda: client.texts("good/availability") == ["online"])
+    assert [state["status"] for state in client.payloads("good/state")] == ["ok"]
+    process.terminate()
+    assert "'soc-stream/noisy/samples': refused: not JSON" in process.stderr.read()
+
+
+def test_kill_reuses_no_seq_and_a_lost_broker_shows_in_health(start_fleet, client, mosquitto, wait_until):
+    first = start_fleet("--workers", 1)
+    client.send("van", GOOD | {"time_s": time.time()})
+    wait_until(lambda: client.texts("estimates"))
+    first.kill()
+    wait_until(lambda: "offline" in client.texts("fleet/availability"))
+    second = start_fleet("--workers", 1)
+    client.send("van", GOOD | {"time_s": time.time()})
+    wait_until(lambda: len(client.texts("estimates")) == 2)
+    assert [each["seq"] for each in client.payloads("estimates")] == [0, 100_000]
+    mosquitto.process.kill()
+    wait_until(lambda: fetch(second, "/health")[0] == 503)
+
+
+def test_recipes_in_the_docs_read_ovms_and_wican(start_fleet, client, wait_until, tmp_path, request):
+    page = (request.config.rootpath / "docs/fleet.md").read_text()
+    (tmp_path / "fleet.toml").write_text("\n".join(re.findall(r"```toml\n(.*?)```", page, re.DOTALL)))
+    start_fleet("--workers", 1, "--config", tmp_path / "fleet.toml")
+    for metric, text in {"b/current": "12.5", "b/voltage": "375.25", "b/temp": "18", "b/soc": "61"}.items():
+        client.client.publish(f"ovms/anna/leaf-1/metric/v/{metric}", text)
+    client.client.publish("wican/a1b2c3/battery", '{"HV_V": 363.7, "HV_A": 4, "HV_T_MAX": 12, "SOC": 53}')
+    wait_until(lambda: len(client.texts("estimates")) == 2)
+    found = {
+        e["vehicle"]: (e["voltage_v"], e["current_a"], e["battery_temp_c"], e["bms_soc_pct"])
+        for e in client.payloads("estimates")
+    }
+    assert found == {"leaf-1": (375.25, -12.5, 18, 61), "a1b2c3": (363.7, -4, 12, 53)}
+    assert client.payloads("leaf-1/estimates")[0]["capacity_ah"] == pytest.approx(115, rel=0.05)
