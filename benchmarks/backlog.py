@@ -9,7 +9,7 @@ from pathlib import Path
 
 import aiomqtt
 
-from benchmarks.broker import LOOPBACK, Mosquitto, subscribed, wait_until
+from benchmarks.broker import LOOPBACK, NO_DELAY, Mosquitto, subscribed, wait_until
 from streamer import Estimator, Sample, load_model
 from streamer.payload import PayloadBuilder, to_json
 from streamer.reading import Reading
@@ -27,7 +27,7 @@ async def drain(url: str, store: Store) -> None:
 
 
 async def bare(port: int, text: str) -> None:
-    async with aiomqtt.Client(LOOPBACK, port) as client:
+    async with aiomqtt.Client(LOOPBACK, port, socket_options=NO_DELAY) as client:
         for _ in range(BARE):
             await client.publish("soc-stream/car/estimates", text, qos=1)
 

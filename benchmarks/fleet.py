@@ -19,7 +19,7 @@ import psutil
 from paho.mqtt.enums import CallbackAPIVersion
 
 from benchmarks import datasets
-from benchmarks.broker import LOOPBACK, Mosquitto, subscribed, wait_until
+from benchmarks.broker import LOOPBACK, NO_DELAY, Mosquitto, subscribed, wait_until
 from streamer.fleet.vehicle import KEYS
 
 COUNTS, REQUIRED = (100, 1000, 1500, 2000), 1000
@@ -44,7 +44,7 @@ class Result:
 
 def relay(port: int) -> None:
     async def forward() -> None:
-        async with aiomqtt.Client(LOOPBACK, port) as client:
+        async with aiomqtt.Client(LOOPBACK, port, socket_options=NO_DELAY) as client:
             await client.subscribe("soc-stream/+/samples", qos=1)
             async for message in client.messages:
                 text = json.dumps({"time": json.loads(message.payload)["time_s"]})
