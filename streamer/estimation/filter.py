@@ -28,8 +28,8 @@ _VOLTAGE_PADDING, _FOREST_PADDING = [0.0] * len(FOREST_HORIZONS), [0.0] * len(VO
 
 # The standard deviation of a SOC that may be anywhere from 0 to 100.
 UNKNOWN_SOC_PCT = 30.0
-# A given SOC is read off a dashboard, and is seldom wrong.
-GIVEN_SOC_PCT, GIVEN_SOC_TRUST = 0.3, 0.998
+# A given SOC is read off a dashboard, and is seldom wrong. When it is, it is far off.
+GIVEN_SOC_PCT, GIVEN_SOC_TRUST, PLAINLY_WRONG_PCT = 0.3, 0.998, 16.0
 # Without one, a battery is often full, give or take this much.
 FULL_PCT, FULL_TRUST = 0.3, 0.2
 # Most current sensors are within 0.2 % of the one-hour rate; a poor one is off by several percent.
@@ -74,6 +74,7 @@ class SocFilter:
         self.ekf.x[SOC] = soc_pct
         if given:
             self.ekf.P[SOC, SOC] += GIVEN_SOC_PCT**2
+            self.suspects[0].limit = PLAINLY_WRONG_PCT
         else:
             self.ekf.x[JUMP] = soc_pct  # The whole SOC is the jump, from nothing.
             self.suspects[0] = Suspect(JUMP, UNKNOWN_SOC_PCT**2, FULL_PCT**2, FULL_TRUST, start=True)

@@ -17,6 +17,8 @@ Belief = tuple[list[float], list[list[float]]]
 TINY = 1e-300
 # A narrow prior of exactly 0 would divide by 0 once the filter is certain too.
 MIN_VARIANCE = 1e-12
+# For `limit`: the standard deviations, and the distance over which trust fades. Chosen by cross-validation.
+LIMIT_SIGMAS, LIMIT_WIDTH = 2.0, 1.5
 
 
 @dataclass(slots=True)
@@ -30,6 +32,8 @@ class Suspect:
     start: bool = False
     """Makes it the SOC at a start, which is 100 if the battery was just charged, and otherwise anywhere below."""
     age_s: float = 0.0
+    limit: float | None = None
+    """However high the trust, it fades once the evidence is both this far off and LIMIT_SIGMAS from 0."""
 
     def pull(self, mean: float, variance: float) -> tuple[float, float]:
         """With c the state's column of the covariance: mean -= first c, and covariance -= second c c'."""
@@ -54,6 +58,8 @@ class Suspect:
             mean -= 100
         narrow_density = exp(-(mean**2) / total / 2) / sqrt(2 * pi * total)
         narrow = self.trust * narrow_density + TINY
+        if self.limit:
+            narrow *= erfc((abs(mean) - max(self.limit, LIMIT_SIGMAS * sqrt(total))) / LIMIT_WIDTH) ** 2 / 4
         return narrow / (narrow + (1 - self.trust) * wide_density), mean, total
 
 

@@ -146,3 +146,9 @@ def test_car_disagrees_only_when_its_figure_is_off(drive, follow, off_pct, disag
     rows = zip(follow(drive).all, drive.samples(), drive.soc_pct + off_pct, strict=True)
     flags = [builder.build(e, Reading(sample, figure_pct))["bms_disagrees"] for e, sample, figure_pct in rows]
     assert set(flags[120:]) == {disagrees}
+
+
+def test_wrong_start_is_dropped_even_where_the_voltage_is_much_doubted(i3_trip, follow, model):
+    trip = i3_trip("B27", 0, 200)
+    run = follow(trip, Estimator(model.for_other_battery(7.0), initial_soc_pct=trip.soc_pct[0] + 30))
+    assert abs(run.error_pct[-1]) < 8
