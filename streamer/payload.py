@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import TypedDict
 
 from streamer.estimation.types import Estimate, Status
-from streamer.reading import Reading
+from streamer.reading import MAX_SOC_PCT, MIN_SOC_PCT, Reading
 
 SCHEMA = 1
 # An id is a level of a topic and the name of a folder.
@@ -62,6 +62,8 @@ class PayloadBuilder:
         low_pct = math.floor(estimate.soc_low_pct * scale) / scale
         high_pct = math.ceil(estimate.soc_high_pct * scale) / scale
         bms_pct = _rounded(reading.reference_soc_pct, SOC_DECIMALS)
+        if bms_pct is not None and not MIN_SOC_PCT <= bms_pct <= MAX_SOC_PCT:
+            bms_pct = None
         payload = Payload(
             schema=SCHEMA,
             vehicle=self.vehicle,

@@ -26,6 +26,8 @@ class Signal:
     invalid: frozenset[int] = frozenset()
     crc8: int | None = None
     """The polynomial of a checksum in the frame's last byte."""
+    scale: float = 1.0
+    """Multiplies the DBC's value, where that is in another unit."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -133,9 +135,10 @@ def _load(path: Path, depth: int) -> Profile:
 
 
 def _signal(quantity: str, table: Table) -> Signal:
-    table.allow(("name", "invert", "invalid", "crc8"))
+    table.allow(("name", "invert", "invalid", "crc8", "scale"))
     invert, crc8 = bool(table.get("invert", bool)), _whole(table, "crc8", 0xFF)
-    return Signal(quantity, table.need("name", str), invert, frozenset(_numbers(table, "invalid", 2**64)), crc8)
+    invalid, scale = frozenset(_numbers(table, "invalid", 2**64)), table.positive("scale", float) or 1.0
+    return Signal(quantity, table.need("name", str), invert, invalid, crc8, scale)
 
 
 def _request(table: Table) -> Request:

@@ -5,6 +5,9 @@ from dataclasses import dataclass
 
 from streamer.estimation.types import Sample
 
+# A reference counted against nominal capacity overshoots its ends a little; beyond this it is a marker or a scale.
+MIN_SOC_PCT, MAX_SOC_PCT = -10.0, 110.0
+
 
 @dataclass(frozen=True, slots=True)
 class Reading:

@@ -67,3 +67,8 @@ def test_missing_car_figure_does_not_end_a_disagreement(builder, estimate):
 def test_every_key_is_in_the_manual(payload):
     manual = (Path(__file__).parents[1] / "docs" / "streaming.md").read_text()
     assert [key for key in payload if f"`{key}`" not in manual] == []
+
+
+def test_impossible_figure_of_the_car_is_unknown(estimate):
+    built = PayloadBuilder("car", 0.0).build(estimate, Reading(Sample(0.0, 370.0, -12.5), 900.0))
+    assert (built["bms_soc_pct"], built["bms_disagrees"]) == (None, None)

@@ -35,7 +35,7 @@ def main() -> None:
     correlation, labels = np.corrcoef(np.column_stack([x[:, -1], y]).T), [*BASIC, "SOC"]
     axes["correlation"].imshow(correlation, vmin=-1, vmax=1, cmap="coolwarm")
     axes["correlation"].set(
-        xticks=range(4), xticklabels=labels, yticks=range(4), yticklabels=labels, title="Correlation"
+        xticks=range(4), xticklabels=["V", "I", "T", "SOC"], yticks=range(4), yticklabels=labels, title="Correlation"
     )
     for (row, column), value in np.ndenumerate(correlation):
         axes["correlation"].text(column, row, f"{value:.2f}", ha="center", va="center")

@@ -60,7 +60,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def from_arguments(namespace: argparse.Namespace, store: Store, title: str, *, live: bool) -> list[Unopened]:
     """The file comes first, so that it has every stored estimate even if a signal comes while MQTT waits."""
     if namespace.no_mqtt and namespace.home_assistant:
-        raise InputError("--home-assistant works over MQTT. Leave out --no-mqtt.")
+        raise InputError("home-assistant works over MQTT, so it does not go with no-mqtt. Leave one out.")
     sinks = [] if namespace.no_mqtt else _mqtt_sinks(namespace, store, live)
     if namespace.output is not None:
         sinks.insert(0, open_file(namespace.output, append=live))

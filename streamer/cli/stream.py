@@ -9,6 +9,7 @@ from pathlib import Path
 from streamer import service
 from streamer.cli import config, model_options, sink_options, source_options, trip_options
 from streamer.database import default_folder
+from streamer.estimation.errors import InputError
 from streamer.estimation.estimator import Estimator
 from streamer.keeper import Keeper
 from streamer.payload import VEHICLE_ID, PayloadBuilder
@@ -44,11 +45,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(namespace: argparse.Namespace) -> int:
     """Stream until the source ends or a signal comes."""
     if namespace.output is not None:
-        inputs = (namespace.replay, namespace.model, namespace.vehicle, namespace.config, namespace.record)
+        inputs = (namespace.replay, namespace.model, namespace.vehicle, namespace.config)
         check_target(namespace.output, (str(path) for path in inputs if path))
+        if namespace.record and namespace.record.resolve() == Path(namespace.output).resolve():
+            raise InputError(f"{namespace.output}: --record and --output cannot share a file. Give each its own.")
     source = source_options.from_arguments(namespace)
     vehicle = namespace.id or source.default_id
     estimator = Estimator(source.model, initial_soc_pct=namespace.initial_soc)
+    if source.model.published and namespace.initial_soc is not None:
+        log.warning("A published method takes no starting SOC, so --initial-soc sets only coulomb_soc_pct.")
     tracker = Tracker(estimator, PayloadBuilder(vehicle, start_unix_s=time.time()), namespace.publish_interval)
     with open_store(namespace.state_dir or (default_folder(vehicle) if source.live else None), vehicle) as store:
         keeper = Keeper(store, tracker, live=source.live, queue=not namespace.no_mqtt)

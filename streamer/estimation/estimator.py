@@ -201,7 +201,7 @@ class Estimator:
         if lost or stuck:
             p.features.forget_windows()
             evidence.forest_pct = None
-        reason = self._fault(lost=lost) or ("no battery temperature" if temp_guessed else unfamiliar)
+        reason = self._fault(lost=lost) or _doubts(unfamiliar, temp_guessed)
         return self._estimate(sample, interval, evidence, reason)
 
     def _by_published_method(
@@ -291,6 +291,10 @@ class Estimator:
             status="degraded" if reason else "ok",
             reason=reason,
         )
+
+
+def _doubts(unfamiliar: str | None, temp_guessed: bool) -> str | None:
+    return "; ".join(filter(None, ("no battery temperature" if temp_guessed else None, unfamiliar))) or None
 
 
 def _widened(half_pct: float, reason: str | None) -> float:

@@ -4,6 +4,7 @@ import logging
 import math
 from pathlib import Path
 
+from streamer.reading import MAX_SOC_PCT, MIN_SOC_PCT
 from streamer.sources.number_cells import number_reader
 from streamer.sources.text_table import CellError, shown
 from streamer.sources.trip_columns import Column, unit_of
@@ -11,8 +12,6 @@ from streamer.sources.units import FRACTION, PERCENT, SOC_UNITS
 
 log = logging.getLogger(__name__)
 
-# A reference counted against nominal capacity overshoots its ends a little; beyond this it is a marker or a scale.
-MIN_SOC_PCT, MAX_SOC_PCT = -10.0, 110.0
 MAX_FRACTION = MAX_SOC_PCT / 100
 
 

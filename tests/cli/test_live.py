@@ -93,3 +93,8 @@ def test_real_vcan_with_the_link_going_down_and_up(system_program, spawn, start_
     assert "Network is down" in stale["reason"]
     assert (rows(output)[-1]["voltage_v"], rows(output)[-1]["bms_soc_pct"]) == (378.3, 57.0)
     assert "vcan0 is back" in process.stderr.read()
+
+
+def test_recording_and_output_cannot_share_a_file(run_command, tmp_path):
+    done = run_command("--demo", "--no-mqtt", "--record", tmp_path / "a.csv", "--output", tmp_path / "a.csv")
+    assert (done.returncode, (tmp_path / "a.csv").exists()) == (2, False)

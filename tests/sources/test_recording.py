@@ -170,3 +170,11 @@ def test_no_line_crashes_a_reader(tmp_path, start, edits):
     with contextlib.nullcontext() if not edits else contextlib.suppress(InputError):
         trip = read(path)
         assert np.isfinite([trip.time_s, trip.voltage_v, trip.current_a]).all()
+
+
+def test_signal_in_another_unit_is_reported_and_can_be_scaled(data_dir, caplog):
+    path, leaf = data_dir / "can/nissan_leaf/62kwh_hard_drive.log", load_profile("nissan-leaf-62kwh")
+    for scale, highest_pct in ((10.0, 0.0), (0.5, 46.3)):
+        scaled = replace(leaf, signals=(*leaf.signals[:-1], replace(leaf.signals[-1], scale=scale)))
+        assert np.nan_to_num(read(path, scaled).soc_pct).max() == highest_pct
+    assert caplog.text.count("soc_pct is always invalid") == 1

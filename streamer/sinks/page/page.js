@@ -63,7 +63,7 @@ function show({ title, newest, age_s, stale_after_s }) {
   $("bounds").textContent = newest ? `${Math.floor(newest.soc_low_pct * 10) / 10} to ${Math.ceil(newest.soc_high_pct * 10) / 10}` : "";
   $("level").setAttribute("d", newest ? arc(0, newest.soc_low_pct) : "");
   $("range").setAttribute("d", newest ? arc(newest.soc_low_pct, newest.soc_high_pct) : "");
-  $("car-label").textContent = newest?.bms_disagrees ? "Car says (outside bounds)" : "Car says";
+  $("car-label").textContent = newest?.bms_disagrees ? "Car disagrees" : "Car says";
   drawChart();
   if (!newest) showStatus("waiting", "Waiting for the first estimate");
   else if (newest.status === "stale") showStatus("stale", `Stale for ${duration(age_s)}: ${newest.reason}`);

@@ -87,8 +87,8 @@ def _field(path: Path, message: Message, signal: DbcSignal, wanted: Signal) -> F
             f"{path}: signal {wanted.name} must be a whole number inside its message, with a factor other than 0. "
             "Correct it, or choose another."
         )
-    sign = -1 if wanted.invert else 1
-    scale, offset = sign * signal.scale, sign * signal.offset
+    factor = -wanted.scale if wanted.invert else wanted.scale
+    scale, offset = factor * signal.scale, factor * signal.offset
     return Field(wanted.quantity, bits, signal.is_signed, scale, offset, wanted.invalid, tuple(conditions))
 
 

@@ -4,6 +4,7 @@ import errno
 import logging
 from collections.abc import Generator, Iterator
 from contextlib import contextmanager, suppress
+from math import inf
 
 import can
 
@@ -19,6 +20,8 @@ log = logging.getLogger(__name__)
 IDLE_TIMEOUT_S, POLLING_TIMEOUT_S = 0.1, 0.005
 # Without readings for this long the filters come off, to see what else is there. After the second, that is reported.
 UNFILTER_AFTER_S, REPORT_AFTER_S = 2.0, 5.0
+# By then every quantity should have had a valid value.
+AUDIT_AFTER_S = 60.0
 # Any frame after a silence this long means that the car has woken.
 SLEEP_S = 10.0
 
@@ -56,7 +59,7 @@ def read_bus(
         bus.set_filters(decoder.filters)
         poller = Poller(bus, schedule) if schedule else None
         reading_s = frame_s = clock()
-        filtered, explained = True, False
+        filtered, explained, audit_s = True, False, 0.0
         while True:
             polling = schedule is not None and not schedule.resting
             message = bus.recv(POLLING_TIMEOUT_S if polling else IDLE_TIMEOUT_S)
@@ -72,7 +75,10 @@ def read_bus(
                     frame_s = now_s
                 poller.tick(now_s)
             if reading:
-                reading_s, explained = now_s, True
+                reading_s, explained, audit_s = now_s, True, audit_s or now_s + AUDIT_AFTER_S
+                if now_s > audit_s:
+                    audit_s = inf
+                    decoder.report_unusable(name)
             if filtered != (now_s - reading_s < UNFILTER_AFTER_S):
                 filtered = not filtered
                 bus.set_filters(decoder.filters if filtered else None)

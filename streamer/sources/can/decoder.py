@@ -1,5 +1,6 @@
 """Frames in, readings out: broadcasts, and the replies to anyone's polling. It sends nothing and reads no clock."""
 
+import logging
 from collections import Counter
 from dataclasses import dataclass, field
 from math import inf
@@ -12,6 +13,8 @@ from streamer.reading import Reading
 from streamer.sources.can.broadcasts import load_broadcasts
 from streamer.sources.can.fields import Field, crc8, reply_field
 from streamer.sources.sampler import Sampler
+
+log = logging.getLogger(__name__)
 
 SINGLE, FIRST, CONSECUTIVE = 0, 1, 2
 # ISO 15765-2 gives up on a reply when its next frame takes this long.
@@ -71,6 +74,7 @@ class FrameDecoder:
         self._sampler = Sampler()
         self._broadcast_s: dict[str, float] = {}
         self._valid: set[str] = set()
+        self._invalid: set[str] = set()
 
     @property
     def filters(self) -> list[CanFilter]:
@@ -117,6 +121,11 @@ class FrameDecoder:
         lack = f"no valid {' or '.join(missing)}" if missing else "no voltage and current at the same time"
         return f"{lack} for profile {self.profile.name}. The ids seen are: {listed}"
 
+    def report_unusable(self, place: object) -> None:
+        """Warn of any quantity that has come, but never with a possible value."""
+        for quantity in sorted(self._invalid - self._valid):
+            log.warning("%s: %s is always invalid or impossible. Check its scale in the profile.", place, quantity)
+
     def _read_reply(self, time_s: float, replies: Replies, data: bytes | bytearray) -> None:
         reply = replies.add(time_s, data)
         for echo, fields in replies.known:
@@ -128,6 +137,5 @@ class FrameDecoder:
     def _put(self, time_s: float, each: Field, data: bytes | bytearray) -> bool:
         value = each.read(data)
         self._sampler.put(time_s, each.quantity, value)
-        if value is not None:
-            self._valid.add(each.quantity)
+        (self._invalid if value is None else self._valid).add(each.quantity)
         return value is not None

@@ -59,6 +59,7 @@ def read_can_log(
         fitting = [name for name in shipped_profiles() if _voltages_v(start, load_profile(name))]
         cure = f"Try --vehicle with one of: {', '.join(fitting)}." if fitting else "No shipped profile fits either."
         raise InputError(f"{path}: the log has {decoder.why_nothing()}. {cure}")
+    decoder.report_unusable(path)
 
 
 def _message(frame: Frame) -> Message:
