@@ -15,8 +15,8 @@ NUMBER = re.compile(
 # 1,234 and 1.234 may each be a little over one, or over a thousand.
 MAYBE_THOUSANDS = re.compile(r"\s*[-+]?[1-9]\d{0,2}([.,])\d{3}\s*")
 THOUSANDS = {
-    ".": re.compile(r"\d{1,3}(?:[, '\u2019]\d{3})+(?:\.\d*)?"),
-    ",": re.compile(r"\d{1,3}(?:[. '\u2019]\d{3})+(?:,\d*)?"),
+    ".": re.compile(r"[1-9]\d{0,2}(?:[, '\u2019]\d{3})+(?:\.\d*)?"),
+    ",": re.compile(r"[1-9]\d{0,2}(?:[. '\u2019]\d{3})+(?:,\d*)?"),
 }
 DECIMAL = re.compile(r"\s*[-+]?\d*([.,])\d+\s*")
 MINUS_SIGNS = str.maketrans("\u2212\u2013\u2010\u2011", "----")

@@ -2,10 +2,11 @@
 
 import logging
 import math
+import re
 from pathlib import Path
 
 from streamer.reading import MAX_SOC_PCT, MIN_SOC_PCT
-from streamer.sources.number_cells import number_reader
+from streamer.sources.number_cells import number_reader, parse_number
 from streamer.sources.text_table import CellError, shown
 from streamer.sources.trip_columns import Column, unit_of
 from streamer.sources.units import FRACTION, PERCENT, SOC_UNITS
@@ -30,6 +31,8 @@ class ReferenceSoc:
         except CellError as error:
             self._unit, self._usable = PERCENT, False
             log.warning("%s: %s Reading on without a reference SOC.", path, error)
+        if self._unit is SOC_UNITS["ppm"]:  # Whole numbers, so a mark in one groups its digits.
+            self._number = lambda cell: parse_number(re.sub(r"[.,](?=\d{3}\b)", "", cell), None, may_group=False)[0]
         self._stated = self._unit in SOC_UNITS.values()
 
     def read(self, cell: str) -> float | None:

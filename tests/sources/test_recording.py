@@ -178,3 +178,12 @@ def test_signal_in_another_unit_is_reported_and_can_be_scaled(data_dir, caplog):
         scaled = replace(leaf, signals=(*leaf.signals[:-1], replace(leaf.signals[-1], scale=scale)))
         assert np.nan_to_num(read(path, scaled).soc_pct).max() == highest_pct
     assert caplog.text.count("soc_pct is always invalid") == 1
+
+
+@pytest.mark.parametrize("amps", ["\u22120.947", "(0.947)", "0.947-"])
+def test_leading_zero_is_never_a_group_of_thousands(tmp_path, amps):
+    (path := tmp_path / "log").write_text(
+        f'Gids,SOC,Pack Volts,Pack Amps,epoch time\n1,"604,571",380,{amps},1495476182\n'
+    )
+    trip = read(path)
+    assert (trip.current_a[0], trip.soc_pct[0]) == (0.947, 60.4571)

@@ -44,6 +44,8 @@ def read_car_scanner(
     """Its current is positive when discharging, and its time counts from midnight."""
     rows = _rows(lines, skip)
     start = list(islice(rows, SURVEYED_ROWS))
+    if not start:
+        raise InputError(f"{path}: no row has a plain number under SECONDS and VALUE. Export it again from the app.")
     chosen = _choose(path, {pid: unit for _, pid, _, unit in start}, options)
     sampler, sign = Sampler(), 1.0 if options.invert_current else -1.0
     first_s, last_s, days_s = None, -math.inf, 0.0
