@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from time import process_time
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -31,7 +32,8 @@ def main() -> None:
     table("eid", ["Method", "MAE", "MAPE", "RMSE", "R2", "Fit, s", "Test, s"], rows())
 
     figure = Figure(figsize=(12, 7), layout="constrained")
-    axes = figure.subplot_mosaic([["correlation"] * 2 + ["residuals"] * 2, [*NAMES]])
+    layout: list[Any] = [["correlation"] * 2 + ["residuals"] * 2, [*NAMES]]
+    axes = figure.subplot_mosaic(layout)
     correlation, labels = np.corrcoef(np.column_stack([x[:, -1], y]).T), [*BASIC, "SOC"]
     axes["correlation"].imshow(correlation, vmin=-1, vmax=1, cmap="coolwarm")
     axes["correlation"].set(
