@@ -69,7 +69,12 @@ def test_report_stands_alone_and_file_names_stay_text(command, tmp_path):
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert f"<h2>{escape(shown)}</h2>" in page
     assert "R&D" not in page
-    assert re.findall(r'(?:src|href)="(#|[^,"]*)', page) == ["data:image/png;base64", "#", "data:image/png;base64"]
+    assert re.findall(r'(?:src|href)="(#|[^,"]*)', page) == [
+        "data:image/png;base64",
+        "#",
+        *["data:image/png;base64"] * 2,
+    ]
+    assert "Importance of each input" in page
 
 
 def test_report_never_overwrites_a_trip(command, trip):

@@ -78,7 +78,7 @@ def test_signal_at_full_speed_delivers_all_that_was_written(
 def test_killed_stream_goes_offline_by_its_last_will(broker, subscribe, start_command, steady_trip, wait_until):
     subscriber = subscribe(broker.port)
     process = start_command("--replay", steady_trip(range(600)), "--mqtt", broker.url)
-    wait_until(lambda: subscriber.texts("estimates"))
+    wait_until(lambda: subscriber.texts("availability") == ["online"])
     process.kill()
     wait_until(lambda: subscriber.texts("availability") == ["online", "offline"])
     late = subscribe(broker.port)

@@ -42,7 +42,7 @@ def test_demo_drive_is_never_degraded(demo_drive, follow):
 def test_joining_mid_drive_under_load(i3_trip, follow, step_s):
     runs = [
         follow(i3_trip(name, start_s, start_s + 300, step_s=step_s))
-        for name in ("A02", "A07", "B16", "B27")
+        for name in ("A02", "A07", "A15", "A32", "B03", "B16", "B17", "B27")
         for start_s in (300, 900)
     ]
     assert np.sqrt(np.mean([run.error_pct**2 for run in runs])) < 3.5
