@@ -1,6 +1,6 @@
 """Samples in, estimates out."""
 
-from math import hypot, isfinite, sqrt
+from math import exp, hypot, isfinite, sqrt
 
 from streamer.estimation.errors import InputError
 from streamer.estimation.evidence import WHITE_SPACING_S, Evidence
@@ -30,6 +30,9 @@ BLIND_RATE_C, BLIND_SPELL_S = 1.0, 300.0
 MISFIT_DRIFT_PCT = 0.3
 # The filter is corrected at every tick for this long after a start or gap, and then whenever there is fresh evidence.
 EAGER_S = 20.0
+# Samples further apart than this miss much of the load, so a start with no SOC is less sure: by up to this share, for
+# about this long. Chosen on thinned training trips.
+SPARSE_S, SPARSE_WIDENING, SPARSE_START_S = 6.0, 0.8, 600.0
 # No reference is finer than this.
 MIN_HALF_WIDTH_PCT = 0.2
 # The calibration does not cover a degraded estimate, so its half-width is multiplied by one and grows by the other.
@@ -241,6 +244,8 @@ class Estimator:
         soc_pct = _percent(mean[SOC])
         sigma_pct = sqrt(max(covariance[SOC][SOC], 0.0))
         half_pct = _widened(hypot(model.noise.bound_sigmas * sigma_pct, MIN_HALF_WIDTH_PCT), reason)
+        if (jump := self._filter.suspects[0]).start and interval.counted_s > SPARSE_S:
+            half_pct *= 1 + SPARSE_WIDENING * (1 - SPARSE_S / interval.counted_s) * exp(-jump.age_s / SPARSE_START_S)
         if p.health.inverted:
             half_pct = 100.0
         elif p.health.misfit:
@@ -249,7 +254,7 @@ class Estimator:
         self._count(soc_pct, interval)
         if interval.gap_s and abs(mean[JUMP]) > half_pct:
             p.coulomb_pct = soc_pct
-        if p.before_first and not self._filter.suspects[0].start:
+        if p.before_first and not jump.start:
             half_pct += abs(mean[JUMP])  # One reading is all that speaks for the jump so far.
 
         p.fade = 1 - 1 / (1 + min(max(mean[SCALE], -MAX_SCALE / 2), MAX_SCALE))
