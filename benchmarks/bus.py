@@ -83,6 +83,8 @@ def load() -> bool:
 
 
 def trip() -> bool:
+    # Car and listener share this process, and the speed magnifies every wait for the interpreter's lock.
+    sys.setswitchinterval(0.0002)
     readings, replayed, met = list(read_trip(find("bmw_i3/test/TripB29*")[0])), tracker(), True
     expected = np.array([(p["elapsed_s"], p["soc_pct"]) for reading in readings if (p := replayed.step(reading))])
     for polled in (False, True):
