@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Sequence
+from itertools import pairwise
 from math import inf
 
 from streamer.profile import Request
@@ -21,7 +22,12 @@ class Schedule:
     """Takes the time as an argument. While the car rests it is looked at every `again_s`, or never."""
 
     def __init__(self, requests: Sequence[Request], again_s: float | None = None) -> None:
-        self._due_s = dict.fromkeys(requests, -inf)
+        # Neighbours with one period go back to back. Timed apart, voltage and current would drift out of step.
+        self._follower = {
+            one: other for one, other in pairwise(dict.fromkeys(requests)) if one.period_s == other.period_s
+        }
+        self._due_s = {request: -inf for request in requests if request not in self._follower.values()}
+        self._following: Request | None = None
         self._again_s = again_s or inf
         self._active_s: float | None = None
         self._answered_s = 0.0
@@ -43,10 +49,12 @@ class Schedule:
             rested_s = now_s - self._resting_since_s
             if rested_s < self._again_s or rested_s % self._again_s > GLANCE_S:
                 return None
-        request = min(self._due_s, key=self._due_s.__getitem__)
-        if self._due_s[request] > now_s:
-            return None
-        self._due_s[request] = now_s + request.period_s
+        if (request := self._following) is None:
+            request = min(self._due_s, key=self._due_s.__getitem__)
+            if self._due_s[request] > now_s:
+                return None
+            self._due_s[request] = now_s + request.period_s
+        self._following = self._follower.get(request)
         return request
 
     def saw(self, now_s: float, reading: Reading) -> None:

@@ -125,3 +125,10 @@ def test_independent_elm327_emulator_is_read(tmp_path, monkeypatch):
             patient = itertools.takewhile(lambda _: time.monotonic() < start_s + 30, reader)
             _, second = itertools.islice(filter(None, patient), 2)
     assert (second.sample.voltage_v, second.sample.current_a, second.sample.ambient_temp_c) == (343.5, -102.4, 10.0)
+
+
+def test_current_is_always_asked_straight_after_voltage():
+    schedule = Schedule(I3.requests)
+    asked = [request.payload.hex() for k in range(400) if (request := schedule.next(0.07 * k))]
+    before_current = [one for one, other in itertools.pairwise(asked) if other == "22dd69"]
+    assert (set(before_current), len(before_current) > 50) == ({"22dd68"}, True)
