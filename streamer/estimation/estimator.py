@@ -53,6 +53,7 @@ class Estimator:
         self.refusal: str | None = None
         """Why the newest sample cannot be from this battery, if it cannot."""
         self._use_forest = use_forest
+        _ = model.forest.trees  # Unpacked once for each model, here, so that it does not delay the first estimate.
         self._limits = Limits.of(model)
         self._progress = Progress(initial_soc_pct)
         self._filter = SocFilter(model)

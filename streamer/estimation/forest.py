@@ -76,7 +76,7 @@ class Forest:
     right: NDArray[np.int32]
 
     @cached_property
-    def _trees(self) -> list[Any]:
+    def trees(self) -> list[Any]:
         """Each node as (input, threshold, left, right), or a leaf's answer. Python walks these faster than arrays."""
         nodes: list[Any] = self.value.astype(np.float64).tolist()
         feature, right = self.feature.tolist(), self.right.tolist()
@@ -87,7 +87,7 @@ class Forest:
     def predict(self, inputs: list[float]) -> tuple[float, float]:
         """The mean of the trees' answers, and their standard deviation."""
         total = squares = 0.0
-        for node in self._trees:
+        for node in self.trees:
             while type(node) is tuple:
                 k, threshold, left, right = node
                 node = left if inputs[k] <= threshold else right
