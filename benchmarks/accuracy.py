@@ -14,10 +14,10 @@ from threadpoolctl import threadpool_limits
 from benchmarks import datasets
 from benchmarks.scenarios import SCENARIOS, score
 from streamer import Estimator, load_model
-from streamer.estimation.model import Model
-from streamer.estimation.noise import FOREST_HORIZONS, VOLTAGE_HORIZONS
-from streamer.training.evaluate import run_trip
-from streamer.training.metrics import Metrics, Track, measure, pool
+from streamer.estimation.battery.model import Model
+from streamer.estimation.battery.noise import FOREST_HORIZONS, VOLTAGE_HORIZONS
+from streamer.evaluation.evaluate import run_trip
+from streamer.evaluation.metrics import Metrics, Track, measure, pool
 from streamer.training.outings import split_outings
 from streamer.training.train import FOLDS, train
 

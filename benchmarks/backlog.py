@@ -11,11 +11,11 @@ import aiomqtt
 
 from benchmarks.broker import LOOPBACK, NO_DELAY, Mosquitto, subscribed, wait_until
 from streamer import Estimator, Sample, load_model
-from streamer.payload import PayloadBuilder, to_json
-from streamer.reading import Reading
-from streamer.sinks.broker_address import parse_url
+from streamer.mqtt.broker_address import parse_url
+from streamer.records.payload import PayloadBuilder, to_json
+from streamer.records.reading import Reading
 from streamer.sinks.mqtt import Publishing, open_mqtt
-from streamer.store import Store, open_store
+from streamer.storage.store import Store, open_store
 from streamer.tracker import Tracker
 
 DAY, BARE, MIN_RATIO, MAX_GROWTH_MB = 86_400, 20_000, 0.25, 10.0

@@ -5,10 +5,10 @@ from dataclasses import replace
 from pathlib import Path
 
 from benchmarks import datasets
-from streamer.estimation.circuit import Circuit
-from streamer.estimation.model import Model
-from streamer.estimation.model_file import load_model, save_model
-from streamer.estimation.noise import Spread
+from streamer.estimation.battery.circuit import Circuit
+from streamer.estimation.battery.model import Model
+from streamer.estimation.battery.model_file import load_model, save_model
+from streamer.estimation.battery.noise import Spread
 from streamer.training.card import describe
 from streamer.training.train import train
 

@@ -14,17 +14,17 @@ import numpy as np
 
 from benchmarks.datasets import find
 from streamer import Estimator, load_model
-from streamer.cli.model_options import OTHER_CAR_SPREAD_PCT
-from streamer.payload import Payload, PayloadBuilder
-from streamer.profile import DEFAULT_PROFILE, load_profile
-from streamer.reading import Reading
-from streamer.sources.can.bus import read_bus
+from streamer.cli.options.model_options import OTHER_CAR_SPREAD_PCT
+from streamer.records.payload import Payload, PayloadBuilder
+from streamer.records.reading import Reading
 from streamer.sources.can.decoder import FrameDecoder
-from streamer.sources.can.emulator import Emulator
-from streamer.sources.can.schedule import Schedule
-from streamer.sources.live import LiveSource
-from streamer.sources.trip_file import read_trip
+from streamer.sources.files.tables.trip_file import read_trip
+from streamer.sources.live.bus import read_bus
+from streamer.sources.live.emulator import Emulator
+from streamer.sources.live.schedule import Schedule
+from streamer.sources.live.source import LiveSource
 from streamer.tracker import Tracker
+from streamer.vehicles.profile import DEFAULT_PROFILE, load_profile
 
 PROFILE = load_profile(DEFAULT_PROFILE)
 FRAMES_PER_S, LOAD_S, BURST, MAX_CORE_SHARE = 9000, 10, 9, 0.5

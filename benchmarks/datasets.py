@@ -12,10 +12,10 @@ import openpyxl
 from numpy.typing import ArrayLike
 from scipy.io import loadmat
 
-from streamer.profile import DEFAULT_PROFILE, load_profile
-from streamer.sources.recording import open_recording
-from streamer.sources.trip_settings import TripOptions
-from streamer.training.trip import Trip
+from streamer.records.trip import Trip
+from streamer.sources.files.recording import open_recording
+from streamer.sources.files.trip_settings import TripOptions
+from streamer.vehicles.profile import DEFAULT_PROFILE, load_profile
 
 PANASONIC_AH, CALCE_AH = 2.9, 2.0
 # A Panasonic file may open with hours of rest, which would flatter the error; it ends at the first current above this.

@@ -18,7 +18,7 @@ from tempfile import TemporaryDirectory
 import aiomqtt
 
 from benchmarks.datasets import bmw_i3
-from streamer.training.trip import COLUMNS, Trip
+from streamer.records.trip import COLUMNS, Trip
 
 MAX_RESIDENT_MB = 200.0
 # Above the scatter between runs, and below what keeping 150 bytes of each extra estimate would add.

@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from streamer.estimation.battery.model import Model
 from streamer.estimation.estimator import Estimator
-from streamer.estimation.model import Model
-from streamer.training.evaluate import run_trip
-from streamer.training.metrics import Metrics, measure, pool
-from streamer.training.trip import Trip
+from streamer.evaluation.evaluate import run_trip
+from streamer.evaluation.metrics import Metrics, measure, pool
+from streamer.records.trip import Trip
 
 SCENARIOS = ("cold", "mid", "offset", "sparse", "known", "wrong")
 OFFSET_C = 0.065

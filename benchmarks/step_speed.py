@@ -9,7 +9,7 @@ from sklearn.ensemble import RandomForestRegressor
 
 from benchmarks.datasets import bmw_i3, trip_files
 from streamer import Estimator, Sample, load_model
-from streamer.training.trip import Trip
+from streamer.records.trip import Trip
 
 MIN_SPEEDUP = 10.0
 TREES = 25  # As in the published forest.

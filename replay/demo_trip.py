@@ -12,7 +12,7 @@ from random import Random
 import numpy as np
 
 from streamer.estimation.types import Sample
-from streamer.reading import Reading
+from streamer.records.reading import Reading
 
 SEED = 61
 RATE_HZ = 10  # As the real trips are logged.

@@ -4,14 +4,22 @@ import asyncio
 import signal
 from collections.abc import AsyncIterable, Sequence
 from contextlib import AbstractAsyncContextManager, AsyncExitStack, suppress
+from typing import Protocol
 
-from streamer.reading import Reading, Silence
-from streamer.sinks import Sink
+from streamer.records.payload import Payload
+from streamer.records.reading import Reading, Silence
 from streamer.tracker import Tracker
 
 Source = AsyncIterable[Reading | Silence]
 
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
+
+
+class Sink(Protocol):
+    """Takes payloads in order. One that cannot deliver raises OSError, with a message for the user."""
+
+    async def send(self, payload: Payload) -> None:
+        """Take one payload. A sink that is behind waits here, which slows the source; it never drops."""
 
 
 async def run(source: Source, tracker: Tracker, sinks: Sequence[Sink]) -> None:

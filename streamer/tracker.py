@@ -5,8 +5,8 @@ from math import inf
 
 from streamer.estimation.errors import InputError
 from streamer.estimation.estimator import Estimator
-from streamer.payload import Payload, PayloadBuilder
-from streamer.reading import Reading, Silence
+from streamer.records.payload import Payload, PayloadBuilder
+from streamer.records.reading import Reading, Silence
 
 # Estimates of a 1 Hz stream come a little early or late.
 INTERVAL_SLACK_S = 0.5

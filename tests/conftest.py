@@ -23,8 +23,8 @@ LOOPBACK = "127.0.0.1"
 LAUNCHER = """
 import sys
 from streamer.cli.main import main
-from streamer.sinks import broker_address
-from streamer.cli import sink_options
+from streamer.mqtt import broker_address
+from streamer.cli.options import sink_options
 broker_address.LOCAL_BROKER = broker_address.BrokerAddress("127.0.0.1", int(sys.argv[1]))
 sink_options.WEB_ADDRESS = ("127.0.0.1", 0)
 sys.exit(main(sys.argv[2:]))
@@ -178,7 +178,7 @@ def mosquitto(start_mosquitto):
 @pytest.fixture
 def embedded_broker(free_port):
     """The embedded broker, in a thread of its own."""
-    from streamer.sinks.embedded_broker import open_embedded_broker
+    from streamer.mqtt.embedded_broker import open_embedded_broker
 
     started, finished = threading.Event(), threading.Event()
 
@@ -268,8 +268,8 @@ def estimate():
 def payload(estimate):
     """The payload of `estimate`, for the vehicle "car"."""
     from streamer.estimation.types import Sample
-    from streamer.payload import PayloadBuilder
-    from streamer.reading import Reading
+    from streamer.records.payload import PayloadBuilder
+    from streamer.records.reading import Reading
 
     return PayloadBuilder("car", start_unix_s=1.7e9).build(estimate, Reading(Sample(0.0, 370.0, -12.5)))
 
@@ -277,8 +277,8 @@ def payload(estimate):
 @pytest.fixture(scope="session")
 def i3_trip(data_dir):
     """A piece of one of the i3's training trips, such as "A02", with a sample every `step_s`."""
-    from streamer.sources.trip_file import read_trip
-    from streamer.training.trip import Trip
+    from streamer.records.trip import Trip
+    from streamer.sources.files.tables.trip_file import read_trip
 
     @functools.cache
     def whole(name):
@@ -293,8 +293,8 @@ def i3_trip(data_dir):
 @pytest.fixture(scope="session")
 def demo_drive():
     """The simulated drive, at 1 Hz."""
+    from streamer.records.trip import Trip
     from streamer.replay import demo_trip
-    from streamer.training.trip import Trip
 
     return Trip.from_readings("demo", demo_trip.readings()).rows(slice(None, None, demo_trip.RATE_HZ))
 
@@ -317,7 +317,7 @@ def chained():
     """Trips end to end on one clock, `gap_s` apart."""
     import numpy as np
 
-    from streamer.training.trip import COLUMNS
+    from streamer.records.trip import COLUMNS
 
     def chain(*trips, gap_s):
         moved, start_s = [], 0.0

@@ -10,7 +10,7 @@ import pytest
 
 from streamer import Estimator, Sample, load_model
 from streamer.fleet.vehicle import Vehicle
-from streamer.store import open_store
+from streamer.storage.store import open_store
 
 FIRST = Path(__file__).parent / "released/1"
 SAVED_SOC_PCT = pytest.approx(55.615, abs=0.05)

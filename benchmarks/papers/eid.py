@@ -9,9 +9,9 @@ from matplotlib.figure import Figure
 
 from benchmarks import datasets
 from benchmarks.papers.output import scored, table, write
-from streamer.training.methods.catalogue import BASIC, METHODS
-from streamer.training.methods.train import examples, fit
-from streamer.training.plots import png
+from streamer.evaluation.plots import png
+from streamer.papers.catalogue import BASIC, METHODS
+from streamer.papers.train import examples, fit
 
 NAMES, PACK, TRAINING_SHARE, PLOTTED_ROWS = ("mlr", "mlp", "svr", "eid-rf"), (1, 2.9), 0.8, 3000
 

@@ -14,13 +14,13 @@ from benchmarks import datasets
 from benchmarks.papers.output import table
 from benchmarks.scenarios import score
 from streamer import Estimator
-from streamer.estimation.model import Model
-from streamer.estimation.model_file import save_model
-from streamer.training.methods import train as rivals
-from streamer.training.methods.catalogue import METHODS, Method
-from streamer.training.metrics import Metrics, measure, pool
+from streamer.estimation.battery.model import Model
+from streamer.estimation.battery.model_file import save_model
+from streamer.evaluation.metrics import Metrics, measure, pool
+from streamer.papers import train as rivals
+from streamer.papers.catalogue import METHODS, Method
+from streamer.records.trip import Trip
 from streamer.training.train import train
-from streamer.training.trip import Trip
 
 SETS: dict[str, Callable[[], tuple[list[Trip], list[Trip]]]] = {
     "i3": lambda: (datasets.bmw_i3("train"), datasets.bmw_i3("test")),

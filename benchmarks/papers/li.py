@@ -9,10 +9,10 @@ from matplotlib.figure import Figure
 
 from benchmarks import datasets
 from benchmarks.papers.output import scored, table, write
-from streamer.estimation.features import Array
-from streamer.training.methods.catalogue import LI, METHODS
-from streamer.training.methods.train import examples, fit
-from streamer.training.plots import importance_plot, png
+from streamer.estimation.battery.features import Array
+from streamer.evaluation.plots import importance_plot, png
+from streamer.papers.catalogue import LI, METHODS
+from streamer.papers.train import examples, fit
 
 PACK, TRAINING_SHARE = (1, 2.0), 0.6
 STEADY = tuple(name for name in LI if name != "current change")

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from streamer.estimation.features import Array
-from streamer.training.metrics import Metrics, Track, measure
+from streamer.estimation.battery.features import Array
+from streamer.evaluation.metrics import Metrics, Track, measure
 
 FOLDER = Path("build/papers")
 

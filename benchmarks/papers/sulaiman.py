@@ -10,11 +10,11 @@ from sklearn.model_selection import KFold
 
 from benchmarks import datasets
 from benchmarks.papers.output import scored, table, write
-from streamer.estimation.features import Array
-from streamer.estimation.published import Published
-from streamer.training.methods.catalogue import METHODS
-from streamer.training.methods.train import examples, fit
-from streamer.training.plots import png
+from streamer.estimation.battery.features import Array
+from streamer.estimation.published.method import Published
+from streamer.evaluation.plots import png
+from streamer.papers.catalogue import METHODS
+from streamer.papers.train import examples, fit
 
 PACK, TREES, RUNS = (96, 60.0), (25, 50, 75, 100), 5
 

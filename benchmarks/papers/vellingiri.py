@@ -7,12 +7,12 @@ from matplotlib.figure import Figure
 
 from benchmarks import datasets
 from benchmarks.papers.output import table, write
-from streamer.estimation.features import Array
-from streamer.training.methods.barnacles import Cost, barnacles, random_search
-from streamer.training.methods.catalogue import METHODS
-from streamer.training.methods.train import examples, fit, searched, track
-from streamer.training.metrics import measure
-from streamer.training.plots import png
+from streamer.estimation.battery.features import Array
+from streamer.evaluation.metrics import measure
+from streamer.evaluation.plots import png
+from streamer.papers.barnacles import Cost, barnacles, random_search
+from streamer.papers.catalogue import METHODS
+from streamer.papers.train import examples, fit, searched, track
 
 PACK, CYCLES, SEARCHES = (1, 2.0), ("BJDST", "US06", "FUDS"), (barnacles, random_search)
 POPULATION, GENERATIONS, SEEDS, TUNING_SEEDS, BLOCK_ROWS = 30, 50, 20, 3, 1000

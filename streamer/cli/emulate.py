@@ -5,11 +5,11 @@ import logging
 from itertools import chain, islice
 from pathlib import Path
 
-from streamer.cli import model_options, trip_options
-from streamer.profile import load_profile
-from streamer.sources.can.bus import open_bus
-from streamer.sources.can.emulator import Emulator, refuse_busy_bus
-from streamer.sources.recording import open_recording
+from streamer.cli.options import model_options, trip_options
+from streamer.sources.files.recording import open_recording
+from streamer.sources.live.bus import open_bus
+from streamer.sources.live.emulator import Emulator, refuse_busy_bus
+from streamer.vehicles.profile import load_profile
 
 log = logging.getLogger(__name__)
 

@@ -10,13 +10,13 @@ from pathlib import Path
 from rich.console import Console
 from rich.progress import track
 
-from streamer.cli import model_options, trip_options
+from streamer.cli.options import model_options, trip_options
 from streamer.estimation.errors import InputError
-from streamer.profile import load_profile
-from streamer.sources.recording import open_recording
-from streamer.training.evaluate import evaluate_trip, pool_evaluations
-from streamer.training.scoreboard import as_json, as_text
-from streamer.training.trip import Trip
+from streamer.evaluation.evaluate import evaluate_trip, pool_evaluations
+from streamer.evaluation.scoreboard import as_json, as_text
+from streamer.records.trip import Trip
+from streamer.sources.files.recording import open_recording
+from streamer.vehicles.profile import load_profile
 
 REPORT_SUFFIXES = (".html", ".htm")
 
@@ -59,7 +59,7 @@ def run(namespace: argparse.Namespace) -> int:
         print(as_text(trips, pooled).encode(encoding, "backslashreplace").decode(encoding))
     if namespace.report:
         # Imported here, since matplotlib is slow to load and the other commands must do without it.
-        from streamer.training.report import render_report
+        from streamer.evaluation.report import render_report
 
         _write_report(namespace.report, render_report(trips, pooled, model=model, initial_soc_pct=initial_soc_pct))
     return 0

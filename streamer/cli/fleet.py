@@ -7,14 +7,14 @@ import signal
 import threading
 from pathlib import Path
 
-from streamer.cli import assignment_options, broker_options, config, model_options, sink_options
+from streamer.cli.options import assignment_options, broker_options, config, model_options, sink_options
 from streamer.cli.stream import vehicle_id
-from streamer.database import default_folder
 from streamer.fleet.hub import Hub
 from streamer.fleet.inputs import OWN_INPUT, read_input
 from streamer.fleet.workers import open_workers
-from streamer.http_server import serve_http
 from streamer.service import STOP_SIGNALS
+from streamer.storage.database import default_folder
+from streamer.web.server import serve_http
 
 log = logging.getLogger(__name__)
 

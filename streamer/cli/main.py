@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from importlib.metadata import version
 from typing import NoReturn
 
-from streamer.cli import config
+from streamer.cli.options import config
 from streamer.estimation.errors import InputError
 
 PROGRAM = "soc-stream"

@@ -8,7 +8,7 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from streamer.cli import assignment_options, config, model_options
+from streamer.cli.options import assignment_options, config, model_options
 from streamer.estimation.errors import InputError
 from streamer.fleet.vehicle import Assignments
 

@@ -7,14 +7,14 @@ import time
 from pathlib import Path
 
 from streamer import service
-from streamer.cli import config, model_options, sink_options, source_options, trip_options
-from streamer.database import default_folder
+from streamer.cli.options import config, model_options, sink_options, source_options, trip_options
 from streamer.estimation.errors import InputError
 from streamer.estimation.estimator import Estimator
-from streamer.keeper import Keeper
-from streamer.payload import VEHICLE_ID, PayloadBuilder
+from streamer.records.payload import VEHICLE_ID, PayloadBuilder
 from streamer.sinks.file import check_target
-from streamer.store import open_store
+from streamer.storage.database import default_folder
+from streamer.storage.keeper import Keeper
+from streamer.storage.store import open_store
 from streamer.tracker import Tracker
 
 log = logging.getLogger(__name__)

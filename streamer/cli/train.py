@@ -13,17 +13,17 @@ from rich.console import Console
 from rich.markup import escape
 from rich.progress import Progress
 
-from streamer.cli import model_options, trip_options
+from streamer.cli.options import model_options, trip_options
+from streamer.estimation.battery.model_file import save_model
 from streamer.estimation.errors import InputError
-from streamer.estimation.model_file import save_model
-from streamer.profile import load_profile
-from streamer.sources.recording import open_recording
+from streamer.papers.catalogue import METHODS
+from streamer.papers.train import train_method
+from streamer.records.trip import Trip
+from streamer.sources.files.recording import open_recording
 from streamer.training.card import describe
-from streamer.training.methods.catalogue import METHODS
-from streamer.training.methods.train import train_method
 from streamer.training.outings import MIN_LIVE_V, guess_cells, with_counted_reference
 from streamer.training.train import STEPS, train
-from streamer.training.trip import Trip
+from streamer.vehicles.profile import load_profile
 
 log = logging.getLogger(__name__)
 

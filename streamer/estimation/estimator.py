@@ -2,15 +2,15 @@
 
 from math import exp, hypot, isfinite, sqrt
 
+from streamer.estimation.battery.features import MAX_COUNTED_GAP_S, PCT_PER_C_SECOND, Interval
+from streamer.estimation.battery.model import Model
+from streamer.estimation.checks.health import novelty
+from streamer.estimation.checks.screen import MAX_TEMP_C, MIN_TEMP_C, Limits, voltage_range_v
 from streamer.estimation.errors import InputError
-from streamer.estimation.evidence import WHITE_SPACING_S, Evidence
-from streamer.estimation.features import MAX_COUNTED_GAP_S, PCT_PER_C_SECOND, Interval
-from streamer.estimation.filter import JUMP, MAX_SCALE, OFFSET, SCALE, SOC, SocFilter
-from streamer.estimation.health import novelty
-from streamer.estimation.model import Model
-from streamer.estimation.published import Published
-from streamer.estimation.screen import MAX_TEMP_C, MIN_TEMP_C, Limits, voltage_range_v
-from streamer.estimation.state import Progress, pack_state, unpack_state
+from streamer.estimation.filter.ekf import JUMP, MAX_SCALE, OFFSET, SCALE, SOC, SocFilter
+from streamer.estimation.filter.evidence import WHITE_SPACING_S, Evidence
+from streamer.estimation.published.method import Published
+from streamer.estimation.snapshot import Progress, pack_state, unpack_state
 from streamer.estimation.types import Estimate, Sample
 
 # A pack's temperature holds for about this long; without one, errors are taken to be this many times as large.

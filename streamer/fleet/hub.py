@@ -12,8 +12,8 @@ from streamer.fleet.link import MAX_UNACKNOWLEDGED, Link
 from streamer.fleet.metrics import Metrics
 from streamer.fleet.shard import Answer
 from streamer.fleet.workers import Workers
-from streamer.sinks.broker_address import BrokerAddress
-from streamer.sinks.connection import TOPIC_ROOT
+from streamer.mqtt.broker_address import BrokerAddress
+from streamer.mqtt.connection import TOPIC_ROOT
 
 log = logging.getLogger(__name__)
 

@@ -8,8 +8,8 @@ from datetime import UTC, datetime
 from typing import Any, cast
 
 from streamer.fleet.vehicle import KEYS, Row
-from streamer.payload import VEHICLE_ID
-from streamer.toml_file import Table
+from streamer.records.payload import VEHICLE_ID
+from streamer.storage.toml_file import Table
 
 MAX_PAYLOAD_BYTES, MAX_ROWS, MAX_NESTING = 1 << 20, 10_000, 4
 # A sample from the future would make all that follow it late. Time in milliseconds is caught this way too.

@@ -13,8 +13,8 @@ from typing import Any
 import paho.mqtt.client as paho
 from paho.mqtt.enums import CallbackAPIVersion, MQTTErrorCode
 
-from streamer.sinks.broker_address import BrokerAddress
-from streamer.sinks.connection import FIRST_RETRY_S, KEEPALIVE_S, LAST_RETRY_S, refusal_in
+from streamer.mqtt.broker_address import BrokerAddress
+from streamer.mqtt.connection import FIRST_RETRY_S, KEEPALIVE_S, LAST_RETRY_S, refusal_in
 
 log = logging.getLogger(__name__)
 

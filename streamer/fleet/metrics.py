@@ -6,7 +6,7 @@ from http import HTTPStatus
 
 from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, Counter, Gauge, generate_latest
 
-from streamer.http_server import Route
+from streamer.web.server import Route
 
 
 class Metrics:

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from streamer.estimation.errors import InputError
 from streamer.fleet.vehicle import Assignments, Row, Vehicle
-from streamer.payload import Payload, to_json
+from streamer.records.payload import Payload, to_json
 
 FILE_NAME, VERSION = "fleet.sqlite3", 1
 SCHEMA = """

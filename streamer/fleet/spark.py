@@ -9,10 +9,10 @@ import pandas as pd
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as sql
 
+from streamer.estimation.battery.model import Model
 from streamer.estimation.errors import InputError
-from streamer.estimation.model import Model
 from streamer.fleet.vehicle import KEYS, Assignments, Vehicle
-from streamer.payload import VEHICLE_ID, Payload
+from streamer.records.payload import VEHICLE_ID, Payload
 
 log = logging.getLogger(__name__)
 

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from math import inf, nan
 
+from streamer.estimation.battery.model import Model
 from streamer.estimation.errors import InputError
 from streamer.estimation.estimator import Estimator
-from streamer.estimation.model import Model
 from streamer.estimation.types import Sample
-from streamer.payload import Payload, PayloadBuilder
-from streamer.reading import Reading
+from streamer.records.payload import Payload, PayloadBuilder
+from streamer.records.reading import Reading
 from streamer.tracker import Tracker
 
 Row = tuple[float, float, float, float | None, float | None, float | None]

@@ -11,10 +11,10 @@ from dataclasses import dataclass, field
 from multiprocessing.connection import Connection
 from pathlib import Path
 
-from streamer.database import locked_folder, open_database
 from streamer.fleet import shard
 from streamer.fleet.shard import Answer, Batch
 from streamer.fleet.vehicle import Assignments, Row
+from streamer.storage.database import locked_folder, open_database
 
 # A batch takes a worker about a tenth of a second.
 BATCH_ROWS = 250

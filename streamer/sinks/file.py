@@ -13,7 +13,7 @@ from contextlib import ExitStack, asynccontextmanager, contextmanager
 from pathlib import Path
 
 from streamer.estimation.errors import InputError
-from streamer.payload import Payload, to_json
+from streamer.records.payload import Payload, to_json
 
 log = logging.getLogger(__name__)
 

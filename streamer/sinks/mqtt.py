@@ -11,11 +11,11 @@ from dataclasses import dataclass
 
 import aiomqtt
 
-from streamer.payload import Payload, to_json
+from streamer.mqtt.broker_address import BrokerAddress
+from streamer.mqtt.connection import TOPIC_ROOT, Connection, publish, together
+from streamer.records.payload import Payload, to_json
 from streamer.sinks import home_assistant
-from streamer.sinks.broker_address import BrokerAddress
-from streamer.sinks.connection import TOPIC_ROOT, Connection, publish, together
-from streamer.store import Store
+from streamer.storage.store import Store
 
 log = logging.getLogger(__name__)
 

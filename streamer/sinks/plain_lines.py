@@ -6,7 +6,7 @@ import time
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 
-from streamer.payload import Payload
+from streamer.records.payload import Payload
 from streamer.sinks.wording import bounds, car_figure, clock, quantity, status
 
 # Every estimate of a 1 Hz stream gets its line, with room for jitter, while a fast replay does not flood the log.

@@ -10,7 +10,7 @@ from rich.panel import Panel
 from rich.table import Table
 from rich.text import Text
 
-from streamer.payload import Payload
+from streamer.records.payload import Payload
 from streamer.sinks.wording import bounds, car_figure, clock, quantity, status
 
 REFRESHES_PER_S = 4

@@ -10,8 +10,8 @@ from contextlib import asynccontextmanager
 from http import HTTPStatus
 from importlib import resources
 
-from streamer.http_server import Address, Route, serve_http
-from streamer.payload import Payload
+from streamer.records.payload import Payload
+from streamer.web.server import Address, Route, serve_http
 
 log = logging.getLogger(__name__)
 

@@ -2,7 +2,7 @@
 
 import math
 
-from streamer.payload import Payload
+from streamer.records.payload import Payload
 
 
 def clock(elapsed_s: float) -> str:

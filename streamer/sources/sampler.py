@@ -3,7 +3,7 @@
 from math import inf
 
 from streamer.estimation.types import Sample
-from streamer.reading import Reading
+from streamer.records.reading import Reading
 
 # Voltage and current further apart than this no longer describe one moment. The others change slowly.
 MAX_AGES_S = {"voltage_v": 2.0, "current_a": 2.0, "battery_temp_c": 120.0, "ambient_temp_c": 300.0, "soc_pct": 30.0}

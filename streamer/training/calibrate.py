@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from streamer.estimation.battery.model import Model
 from streamer.estimation.estimator import Estimator
-from streamer.estimation.model import Model
-from streamer.training.evaluate import run_trip
-from streamer.training.metrics import Track, pool
+from streamer.evaluation.evaluate import run_trip
+from streamer.evaluation.metrics import Track, pool
+from streamer.records.trip import Trip
 from streamer.training.passages import ticks_in
-from streamer.training.trip import Trip
 
 COVERAGE, NORMAL_SIGMAS = 0.95, 1.96
 # Errors last a whole outing, so n groups are about n observations: aim higher when they are few, as conformal

@@ -1,6 +1,6 @@
 """What training found, in words."""
 
-from streamer.estimation.model import Model
+from streamer.estimation.battery.model import Model
 
 
 def describe(model: Model) -> str:

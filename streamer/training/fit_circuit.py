@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 from scipy.linalg import block_diag, cholesky, solve, solve_triangular
 from scipy.optimize import nnls
 
-from streamer.estimation.circuit import GRID_STEP_PCT, SOC_GRID_PCT, Circuit
-from streamer.estimation.features import CURRENT, LOADS, TERMS, VOLTAGE, WARMTH, Array
+from streamer.estimation.battery.circuit import GRID_STEP_PCT, SOC_GRID_PCT, Circuit
+from streamer.estimation.battery.features import CURRENT, LOADS, TERMS, VOLTAGE, WARMTH, Array
 from streamer.training.passages import Rows
 
 MAX_ROWS = 8000

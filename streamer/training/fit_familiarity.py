@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from streamer.estimation.familiarity import DAYS_SHAPE, SOCS_PCT, TEMPS_C, Familiarity
-from streamer.estimation.features import REFERENCE_TEMP_C, WARMTH
+from streamer.estimation.battery.familiarity import DAYS_SHAPE, SOCS_PCT, TEMPS_C, Familiarity
+from streamer.estimation.battery.features import REFERENCE_TEMP_C, WARMTH
 from streamer.training.passages import Rows
 
 # A day counts as exp(-distance^2 / 2), with the distance in these units.

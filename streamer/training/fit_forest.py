@@ -4,9 +4,9 @@ import numpy as np
 from numpy.typing import NDArray
 from sklearn.ensemble import RandomForestRegressor
 
-from streamer.estimation.circuit import Circuit, implied_soc_pct
-from streamer.estimation.features import REFERENCE_TEMP_C, WARMTH, Array
-from streamer.estimation.forest import BASE_ROW, LEAF, Forest, forest_inputs
+from streamer.estimation.battery.circuit import Circuit, implied_soc_pct
+from streamer.estimation.battery.features import REFERENCE_TEMP_C, WARMTH, Array
+from streamer.estimation.battery.forest import BASE_ROW, LEAF, Forest, forest_inputs
 from streamer.training.passages import Rows
 
 # Chosen by cross-validation: larger forests were slower and no better.

@@ -10,13 +10,11 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from streamer.estimation.circuit import GRID_STEP_PCT, value_at
-from streamer.estimation.evidence import secant_v
-from streamer.estimation.features import AGE, CURRENT, LOADS, REFERENCE_TEMP_C, VOLTAGE, WARMTH, Array, coldness
-from streamer.estimation.forest import BASE_ROW
-from streamer.estimation.health import novelty
-from streamer.estimation.model import Model
-from streamer.estimation.noise import (
+from streamer.estimation.battery.circuit import GRID_STEP_PCT, value_at
+from streamer.estimation.battery.features import AGE, CURRENT, LOADS, REFERENCE_TEMP_C, VOLTAGE, WARMTH, Array, coldness
+from streamer.estimation.battery.forest import BASE_ROW
+from streamer.estimation.battery.model import Model
+from streamer.estimation.battery.noise import (
     FOREST_HORIZONS,
     START_ERRORS,
     VOLTAGE_HORIZONS,
@@ -25,6 +23,8 @@ from streamer.estimation.noise import (
     forest_bases,
     voltage_bases,
 )
+from streamer.estimation.checks.health import novelty
+from streamer.estimation.filter.evidence import secant_v
 from streamer.training.fit_forest import forest_problem
 from streamer.training.passages import Rows
 

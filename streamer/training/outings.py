@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import median_filter
 
+from streamer.estimation.battery.features import MAX_COUNTED_GAP_S, Array
+from streamer.estimation.checks.screen import MAX_TEMP_C, MIN_TEMP_C
 from streamer.estimation.errors import InputError
-from streamer.estimation.features import MAX_COUNTED_GAP_S, Array
-from streamer.estimation.screen import MAX_TEMP_C, MIN_TEMP_C
-from streamer.training.trip import Trip
+from streamer.records.trip import Trip
 
 log = logging.getLogger(__name__)
 

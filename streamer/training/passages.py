@@ -7,9 +7,9 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
-from streamer.estimation.features import FRAME_SHAPE, REFERENCE_TEMP_C, Array, RollingFeatures
-from streamer.estimation.forest import MAX_AGE_S
-from streamer.training.trip import Trip
+from streamer.estimation.battery.features import FRAME_SHAPE, REFERENCE_TEMP_C, Array, RollingFeatures
+from streamer.estimation.battery.forest import MAX_AGE_S
+from streamer.records.trip import Trip
 
 # More rows than these make training slower and no better.
 WHOLE_ROWS = 16_000

@@ -7,20 +7,20 @@ from typing import Any
 
 import numpy as np
 
+from streamer.estimation.battery.features import CURRENT, REFERENCE_TEMP_C, VOLTAGE, WARMTH, Array
+from streamer.estimation.battery.forest import INPUT_NAMES
+from streamer.estimation.battery.model import Coverage, Model, Range
+from streamer.estimation.battery.noise import Noise
 from streamer.estimation.errors import InputError
-from streamer.estimation.features import CURRENT, REFERENCE_TEMP_C, VOLTAGE, WARMTH, Array
-from streamer.estimation.forest import INPUT_NAMES
-from streamer.estimation.model import Coverage, Model, Range
-from streamer.estimation.noise import Noise
+from streamer.evaluation.metrics import measure
+from streamer.records.trip import Trip
 from streamer.training.calibrate import NORMAL_SIGMAS, bound_sigmas, rescaled, run_trials
 from streamer.training.fit_circuit import fit_circuit
 from streamer.training.fit_familiarity import fit_familiarity
 from streamer.training.fit_forest import export_forest, fit_forest, forest_problem, without_outing_offsets
 from streamer.training.fit_noise import draw_residuals, fit_noise
-from streamer.training.metrics import measure
 from streamer.training.outings import UNKNOWN_CAPACITY_SCATTER, guess_cells, learn_capacity, split_outings
 from streamer.training.passages import Rows, collect_rows
-from streamer.training.trip import Trip
 
 log = logging.getLogger(__name__)
 

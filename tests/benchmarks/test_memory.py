@@ -4,7 +4,7 @@ import sys
 import numpy as np
 import pytest
 
-from streamer.training.trip import Trip
+from streamer.records.trip import Trip
 
 
 @pytest.fixture

@@ -11,9 +11,9 @@ import pytest
 
 from streamer import Estimator, load_model
 from streamer.cli.main import main
-from streamer.training.evaluate import run_trip
-from streamer.training.metrics import measure, pool
-from streamer.training.trip import Trip
+from streamer.evaluation.evaluate import run_trip
+from streamer.evaluation.metrics import measure, pool
+from streamer.records.trip import Trip
 
 BARE = ("time_s", "voltage_v", "current_a")
 NO_AMBIENT = (*BARE, "battery_temp_c", "soc_pct")

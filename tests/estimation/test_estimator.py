@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 from streamer import Estimator, InputError, Sample, load_model
-from streamer.payload import PayloadBuilder
-from streamer.reading import Reading
+from streamer.records.payload import PayloadBuilder
+from streamer.records.reading import Reading
 
 I3_AH = 61.7
 

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from streamer import Estimator, Sample
+from streamer.estimation.checks.health import Health
+from streamer.estimation.checks.screen import refuse_other_battery
 from streamer.estimation.errors import WrongBatteryError
-from streamer.estimation.health import Health
-from streamer.estimation.screen import refuse_other_battery
 
 FAULT = slice(200, 400)
 WILD = [

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 from streamer import Estimator, InputError, load_model
-from streamer.sources.trip_file import read_trip
-from streamer.training.trip import Trip
+from streamer.records.trip import Trip
+from streamer.sources.files.tables.trip_file import read_trip
 
 
 @pytest.fixture(scope="module")

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from streamer import Estimator
+from streamer.records.trip import Trip
 from streamer.replay import demo_trip as demo
-from streamer.training.trip import Trip
 
 HOUR_S, DAY_S = 3600.0, 86400.0
 

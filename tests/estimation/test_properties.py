@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from streamer import Estimator, Sample, load_model
-from streamer.estimation.model_file import shipped_models
+from streamer.estimation.battery.model_file import shipped_models
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 

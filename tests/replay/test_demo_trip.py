@@ -4,8 +4,8 @@ import sys
 import numpy as np
 import pytest
 
+from streamer.records.trip import Trip
 from streamer.replay import demo_trip
-from streamer.training.trip import Trip
 
 
 @pytest.fixture(scope="module")

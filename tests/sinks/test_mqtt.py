@@ -6,10 +6,11 @@ from types import SimpleNamespace
 import pytest
 
 from streamer.estimation.errors import InputError
-from streamer.payload import to_json
-from streamer.sinks import connection, mqtt
-from streamer.sinks.broker_address import parse_url
-from streamer.store import open_store
+from streamer.mqtt import connection
+from streamer.mqtt.broker_address import parse_url
+from streamer.records.payload import to_json
+from streamer.sinks import mqtt
+from streamer.storage.store import open_store
 
 
 def publish(url, action, **options):

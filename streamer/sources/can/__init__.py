@@ -1,1 +1,1 @@
-"""CAN frames and diagnostic replies -> Reading, as a vehicle profile describes them."""
+"""The one CAN decoder, for buses and logs alike."""

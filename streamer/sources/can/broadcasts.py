@@ -10,10 +10,10 @@ from cantools.database.can import Database, Message
 from cantools.database.can import Signal as DbcSignal
 
 from streamer.estimation.errors import InputError
-from streamer.profile import Profile, Signal
 from streamer.sources.can.fields import Bits, Field
-from streamer.sources.text_file import read_lines
-from streamer.sources.text_table import shown
+from streamer.sources.files.tables.text_table import shown
+from streamer.sources.files.text_file import read_lines
+from streamer.vehicles.profile import Profile, Signal
 
 # Whole-vehicle DBC files have some ten thousand lines.
 MAX_DBC_LINES = 500_000

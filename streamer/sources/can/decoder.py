@@ -8,11 +8,11 @@ from math import inf
 from can import Message
 from can.typechecking import CanFilter
 
-from streamer.profile import MAX_CAN_ID, MAX_STANDARD_ID, Profile
-from streamer.reading import Reading
+from streamer.records.reading import Reading
 from streamer.sources.can.broadcasts import load_broadcasts
 from streamer.sources.can.fields import Field, crc8, reply_field
 from streamer.sources.sampler import Sampler
+from streamer.vehicles.profile import MAX_CAN_ID, MAX_STANDARD_ID, Profile
 
 log = logging.getLogger(__name__)
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import cache
 from typing import Literal
 
-from streamer.profile import ReplyValue
+from streamer.vehicles.profile import ReplyValue
 
 # Values outside these are markers or noise, whatever the profile says. A pack reads 0 V with its contactors open.
 PLAUSIBLE = {

@@ -8,11 +8,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from streamer import InputError, Sample
-from streamer.profile import Signal, load_profile, shipped_profiles
-from streamer.reading import Reading
+from streamer.records.reading import Reading
 from streamer.sources.can.decoder import FrameDecoder
-from streamer.sources.can.elm327 import parse_frames
-from streamer.sources.can.emulator import encode
+from streamer.sources.live.elm327 import parse_frames
+from streamer.sources.live.emulator import encode
+from streamer.vehicles.profile import Signal, load_profile, shipped_profiles
 
 I3, LEAF, KONA, TESLA = "bmw-i3-60ah", "nissan-leaf-24kwh", "hyundai-kia-64kwh", "tesla-model-3"
 I3_POLLED = ("607 F1 05 62 DD 68 8C 07", "607 F1 10 07 62 DD 69 00 00", "607 F1 21 30 5F")

@@ -1,0 +1,117 @@
+"""The options that say where estimates go. A sink's libraries are imported only if it is used."""
+
+import argparse
+import os
+import socket
+import sys
+from contextlib import AbstractAsyncContextManager
+from dataclasses import replace
+
+from streamer.cli.options import broker_options, model_options
+from streamer.estimation.errors import InputError
+from streamer.mqtt.broker_address import BrokerAddress
+from streamer.service import Sink
+from streamer.sinks.file import is_stdout, open_file
+from streamer.sinks.plain_lines import open_plain_lines
+from streamer.storage.store import Store
+
+# Loopback answers or refuses at once; this only bounds a firewall that drops the attempt.
+PROBE_TIMEOUT_S = 1.0
+# Above this speed an hour's trip is over within a minute, so an embedded broker waits for a subscriber first,
+FAST_SPEED = 60.0
+# and this is long enough to paste the command that it prints into another terminal.
+SUBSCRIBER_WAIT_S = 10.0
+# A service's lines go to the journal, and so to the SD card.
+LIVE_LINE_S = 60.0
+WEB_ADDRESS = ("127.0.0.1", 8080)
+
+Unopened = AbstractAsyncContextManager[Sink]
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("output")
+    broker = group.add_mutually_exclusive_group()
+    broker.add_argument(
+        "--mqtt",
+        metavar="URL",
+        help="mqtt://HOST[:PORT] or mqtts://... (default: localhost:1883, with an embedded broker if none answers)",
+    )
+    broker.add_argument("--no-mqtt", action="store_true", help="do not publish")
+    broker_options.add_arguments(group)
+    group.add_argument("--home-assistant", action="store_true", help="let Home Assistant discover the vehicle")
+    group.add_argument(
+        "--publish-interval",
+        metavar="SECONDS",
+        type=model_options.positive_number,
+        default=0.0,
+        help="give an estimate only this often, or when the status changes",
+    )
+    group.add_argument("--output", metavar="FILE|-", help="also write the estimates: JSON Lines, or CSV for *.csv")
+    group.add_argument(
+        "--web",
+        metavar="[HOST:]PORT",
+        nargs="?",
+        type=listen_address,
+        const=WEB_ADDRESS,
+        help="serve the live page (default: {}:{})".format(*WEB_ADDRESS),
+    )
+
+
+def from_arguments(namespace: argparse.Namespace, store: Store, title: str, *, live: bool) -> list[Unopened]:
+    """The file comes first, so that it has every stored estimate even if a signal comes while MQTT waits."""
+    if namespace.no_mqtt and namespace.home_assistant:
+        raise InputError("home-assistant works over MQTT, so it does not go with no-mqtt. Leave one out.")
+    sinks = [] if namespace.no_mqtt else _mqtt_sinks(namespace, store, live)
+    if namespace.output is not None:
+        sinks.insert(0, open_file(namespace.output, append=live))
+    if namespace.web or namespace.demo:
+        from streamer.sinks.web import open_web
+
+        address = namespace.web or WEB_ADDRESS
+        sinks.append(open_web(address, title, namespace.publish_interval, any_port=not namespace.web))
+    # Data on stdout usually ends up on the same screen as stderr, so it gets the screen to itself.
+    if namespace.output is None or not is_stdout(namespace.output):
+        sinks.append(_view(title, live))
+    return sinks
+
+
+def listen_address(text: str) -> tuple[str, int]:
+    """Parse [HOST:]PORT, for argparse."""
+    host, _, port = text.rpartition(":")
+    if not port.isdecimal() or int(port) > 65535:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a port, or HOST:PORT")
+    return host.strip("[]") or WEB_ADDRESS[0], int(port)
+
+
+def _mqtt_sinks(namespace: argparse.Namespace, store: Store, live: bool) -> list[Unopened]:
+    from streamer.sinks.mqtt import Publishing, open_mqtt
+
+    broker = broker_options.from_arguments(namespace)
+    how = Publishing(broker, str(store.vehicle), live, namespace.publish_interval, namespace.home_assistant)
+    if namespace.mqtt is not None or _answers(broker):
+        return [open_mqtt(how, store)]
+
+    from streamer.mqtt.embedded_broker import LOOPBACK, open_embedded_broker
+
+    wait_s = SUBSCRIBER_WAIT_S if namespace.speed > FAST_SPEED else 0.0
+    return [
+        open_embedded_broker(broker.port, subscriber_wait_s=wait_s, hold_back=not live),
+        open_mqtt(replace(how, broker=BrokerAddress(LOOPBACK, broker.port)), store),
+    ]
+
+
+def _answers(broker: BrokerAddress) -> bool:
+    try:
+        socket.create_connection((broker.host, broker.port), PROBE_TIMEOUT_S).close()
+    except OSError:
+        return False
+    return True
+
+
+def _view(title: str, live: bool) -> Unopened:
+    if not sys.stderr.isatty() or os.environ.get("TERM") in ("dumb", "unknown"):
+        return open_plain_lines(LIVE_LINE_S) if live else open_plain_lines()
+
+    from streamer.sinks.terminal import open_terminal
+
+    return open_terminal(title)

@@ -1,0 +1,151 @@
+"""The options that say where samples come from. A source's libraries are imported only if it is used."""
+
+import argparse
+import itertools
+import logging
+import math
+from collections.abc import AsyncIterable, AsyncIterator, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+
+from streamer.cli.options import model_options, trip_options
+from streamer.estimation.battery.model import Model
+from streamer.estimation.checks.screen import refuse_other_battery
+from streamer.estimation.errors import InputError
+from streamer.records.reading import Reading, Silence
+from streamer.sources.files.recording import open_recording
+from streamer.sources.files.replay import paced
+from streamer.vehicles.profile import load_profile
+
+log = logging.getLogger(__name__)
+
+# Neither of the first two can be taken for a real car by whatever acts on its topics.
+REPLAY_ID, DEMO_ID, LIVE_ID = "replay", "simulated-demo", "car"
+# The battery is judged on this many readings with a voltage, looked for among this many: contactors may start open.
+LIVE_READINGS, MAX_CHECKED_READINGS = 9, 20_000
+
+
+@dataclass(frozen=True, slots=True)
+class Source:
+    """A source, with the model that suits it."""
+
+    readings: AsyncIterable[Reading | Silence]
+    model: Model
+    name: str
+    default_id: str
+    live: bool = False
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("source")
+    source = group.add_mutually_exclusive_group()
+    source.add_argument("--demo", action="store_true", help="replay a simulated trip; needs nothing")
+    source.add_argument("--replay", metavar="FILE", help="replay a recorded trip or a CAN log")
+    source.add_argument("--can", metavar="BUS", help="listen to a bus: can0, or INTERFACE:CHANNEL of python-can")
+    source.add_argument("--elm327", metavar="PORT", help="poll through an ELM327: /dev/ttyUSB0 or tcp://HOST:PORT")
+    group.add_argument("--poll", action="store_true", help="with --can, also send read requests")
+    group.add_argument(
+        "--poll-again",
+        metavar="SECONDS",
+        type=model_options.positive_number,
+        help="try a resting car again this often, though that may wake it (default: wait until it wakes)",
+    )
+    group.add_argument("--speed", metavar="N|max", type=_speed, default=1.0, help="times real time (default: 1)")
+    group.add_argument("--record", metavar="FILE", type=Path, help="also write the samples as a plain trip")
+
+
+def from_arguments(namespace: argparse.Namespace) -> Source:
+    if namespace.can or namespace.elm327:
+        source = _live(namespace)
+    elif namespace.poll:
+        raise InputError("--poll needs a bus to send on. Add --can.")
+    else:
+        source = _replay(namespace)
+    if namespace.record is None:
+        return source
+    from streamer.sources.files.recorder import check_recording, recorded
+
+    check_recording(namespace.record)
+    return replace(source, readings=recorded(source.readings, namespace.record))
+
+
+def _replay(namespace: argparse.Namespace) -> Source:
+    if namespace.demo:
+        from streamer.replay import demo_trip
+
+        readings, name, on_vehicle = demo_trip.readings(), "simulated trip", False
+    elif namespace.replay is not None:
+        options, profile = trip_options.from_arguments(namespace), load_profile(namespace.vehicle)
+        recording = open_recording(Path(namespace.replay), options, profile)
+        readings, name, on_vehicle = recording.readings, namespace.replay, recording.from_bus
+    else:
+        raise InputError("nothing to estimate from. Try soc-stream --demo, --replay FILE or --can BUS; see --help.")
+    model = model_options.from_arguments(namespace, on_vehicle=on_vehicle)
+    if namespace.demo:
+        log.info("This trip is simulated: it shows how soc-stream works, not how accurate it is.")
+    checked = paced(_checked(readings, model, name), namespace.speed)
+    return Source(checked, model, Path(name).name, DEMO_ID if namespace.demo else REPLAY_ID)
+
+
+def _live(namespace: argparse.Namespace) -> Source:
+    from streamer.sources.can.decoder import FrameDecoder
+    from streamer.sources.live.bus import read_bus
+    from streamer.sources.live.elm327 import read_elm327
+    from streamer.sources.live.schedule import Schedule
+    from streamer.sources.live.source import LiveSource
+
+    profile, name = load_profile(namespace.vehicle), namespace.can or namespace.elm327
+    model = model_options.from_arguments(namespace, on_vehicle=True)
+    if namespace.speed == math.inf:
+        raise InputError("a live source has no --speed max. Leave --speed out.")
+    if namespace.speed != 1:
+        log.warning("--speed %g is right only against an emulator at that speed, never on a car.", namespace.speed)
+    if namespace.invert_current:
+        raise InputError("--invert-current is for files. On a bus, correct the sign in the vehicle's profile.")
+    if not profile.requests and (namespace.poll or namespace.elm327 or not profile.signals):
+        raise InputError(f"profile {profile.name} has no requests to poll with. Choose another --vehicle, or add them.")
+    decoder, schedule = FrameDecoder(profile), Schedule(profile.requests, namespace.poll_again)
+    if namespace.can:
+        reader = partial(read_bus, name, decoder, schedule if namespace.poll else None)
+    else:
+        reader = partial(read_elm327, name, decoder, schedule)
+    return Source(_watched(LiveSource(name, reader, namespace.speed), model, name), model, name, LIVE_ID, live=True)
+
+
+async def _watched(
+    source: AsyncIterable[Reading | Silence], model: Model, name: str
+) -> AsyncIterator[Reading | Silence]:
+    """Say so if the first readings are another battery's. The estimator gives nothing for them, and a service waits."""
+    voltages_v: list[float] = []
+    async for item in source:
+        if isinstance(item, Reading) and len(voltages_v) < LIVE_READINGS:
+            voltages_v.append(item.sample.voltage_v)
+            try:
+                if len(voltages_v) == LIVE_READINGS:
+                    refuse_other_battery(model, voltages_v, name)
+            except InputError as error:
+                log.error("%s", error)
+        yield item
+
+
+def _checked(readings: Iterator[Reading], model: Model, name: str) -> Iterator[Reading]:
+    """Return the same readings once their start has been checked, so that a refused file opens no sink."""
+    start: list[Reading] = []
+    live = 0
+    for reading in itertools.islice(readings, MAX_CHECKED_READINGS):
+        start.append(reading)
+        live += reading.sample.voltage_v != 0
+        if live == LIVE_READINGS:
+            break
+    if not start:
+        raise InputError(f"{name}: too few usable samples for an estimate. Give a longer trip.")
+    refuse_other_battery(model, (reading.sample.voltage_v for reading in start), name)
+    return itertools.chain(start, readings)
+
+
+def _speed(text: str) -> float:
+    try:
+        return math.inf if text.lower() == "max" else model_options.positive_number(text)
+    except argparse.ArgumentTypeError:
+        raise argparse.ArgumentTypeError(f"{text!r} is neither a number above 0 nor max") from None

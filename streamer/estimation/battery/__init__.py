@@ -1,0 +1,1 @@
+"""What a battery is like: features, circuit, forest, the model and its file."""

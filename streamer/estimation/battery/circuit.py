@@ -1,0 +1,79 @@
+"""The equivalent circuit: V(s) = terms(load, T) . table(s), with the open-circuit voltage as the first row."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from streamer.estimation.battery.features import (
+    BEND_PER_C,
+    BENT_LOADS,
+    COUNT,
+    CURRENT,
+    LOADS,
+    TERMS,
+    VOLTAGE,
+    Array,
+)
+
+# The grid runs past empty and full, so that noise at either end is not folded back into a bias.
+GRID_START_PCT, GRID_END_PCT, GRID_STEP_PCT = -5.0, 105.0, 1.25
+SOC_GRID_PCT = np.arange(GRID_START_PCT, GRID_END_PCT + GRID_STEP_PCT / 2, GRID_STEP_PCT)
+LAST_SEGMENT = len(SOC_GRID_PCT) - 2
+TABLE_SHAPE = (TERMS, len(SOC_GRID_PCT))
+# Where a curve rises by less than this in a step of the grid, as on LFP's plateau, its inverse is smoothed.
+LEVEL_V = 0.005
+
+
+@dataclass(frozen=True, eq=False)
+class Circuit:
+    """One cell's voltage, for any load and temperature, at each SOC of the grid."""
+
+    table: Array
+    ocv_v: list[float] = field(init=False, repr=False)
+    _columns: list[list[float]] = field(init=False, repr=False)
+    _stored_v_pct: list[float] = field(init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        ocv_v = self.table[0]
+        stored = (np.cumsum(ocv_v) - (ocv_v + ocv_v[0]) / 2) * GRID_STEP_PCT
+        object.__setattr__(self, "ocv_v", ocv_v.tolist())
+        object.__setattr__(self, "_columns", self.table.T.tolist())
+        object.__setattr__(self, "_stored_v_pct", (stored - np.interp(0.0, SOC_GRID_PCT, stored)).tolist())
+
+    def curves(self, frames: Array) -> Array:
+        """The voltage at each SOC of the grid, under the load of each row of a frame."""
+        return frames[..., :TERMS] @ self.table
+
+    def resistances(self, soc_pct: float, g: float) -> list[float]:
+        """dV/dx at light load, in volts per C, for the current and for each RC pair."""
+        column = self._columns[min(max(round((soc_pct - GRID_START_PCT) / GRID_STEP_PCT), 0), LAST_SEGMENT + 1)]
+        result = [column[k] + g * (column[k + LOADS] + g * column[k + 2 * LOADS]) for k in range(CURRENT, LOADS + 1)]
+        for k in range(BENT_LOADS):
+            bent = CURRENT + 3 * LOADS + k
+            result[k] += BEND_PER_C * g * (column[bent] + g * column[bent + BENT_LOADS])
+        return result
+
+    def energy_wh_per_ah(self, soc_pct: float) -> float:
+        """The energy that one cell holds above empty, at no load."""
+        return max(0.0, value_at(self._stored_v_pct, soc_pct) / 100)
+
+
+def value_at(curve: list[float], soc_pct: float) -> float:
+    """Interpolate a curve on the grid, and extend it in a straight line."""
+    position = (soc_pct - GRID_START_PCT) / GRID_STEP_PCT
+    k = 0 if position < 0 else LAST_SEGMENT if position > LAST_SEGMENT else int(position)
+    return curve[k] + (position - k) * (curve[k + 1] - curve[k])
+
+
+def invert(curves: Array, cell_v: Array) -> Array:
+    """The SOC at which each curve has its voltage. It measures how much of the curve is below, so a dip is no harm."""
+    left, right = curves[..., :-1], curves[..., 1:]
+    below = (cell_v[..., None] - (left + right) / 2) / np.maximum(np.abs(right - left), LEVEL_V) + 0.5
+    result: Array = np.minimum(np.maximum(below, 0.0), 1.0).sum(axis=-1) * GRID_STEP_PCT + GRID_START_PCT
+    return result
+
+
+def implied_soc_pct(frames: Array, curves: Array) -> Array:
+    """The present SOC by each row's load-compensated voltage, carried forward by the charge counted since."""
+    count_pct = frames[..., COUNT]
+    return invert(curves, frames[..., VOLTAGE]) + (count_pct[..., :1] - count_pct)

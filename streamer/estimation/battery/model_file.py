@@ -1,0 +1,145 @@
+"""Save and load models. docs/models.md describes the format."""
+
+from dataclasses import asdict, replace
+from importlib import resources
+from math import inf
+from numbers import Integral
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from streamer.estimation.battery.archive import Arrays, damaged, read_archive, write_archive
+from streamer.estimation.battery.circuit import TABLE_SHAPE, Circuit
+from streamer.estimation.battery.familiarity import DAYS_SHAPE, Familiarity
+from streamer.estimation.battery.forest import INPUT_NAMES, Forest
+from streamer.estimation.battery.model import Coverage, Model, Range
+from streamer.estimation.battery.noise import FOREST_SIZES, VOLTAGE_SIZES, Noise, Spread
+from streamer.estimation.errors import InputError
+from streamer.estimation.published.method import Published
+
+# The meaning of the arrays rests on the constants of features, circuit, forest and noise. Changing those that shape
+# them needs a new version, and a way to run this one.
+MODEL_VERSION = 1
+METHOD_PREFIX = "method_"
+# No number in a model comes near this; larger ones could overflow the filter.
+MAX_MAGNITUDE = 1e6
+# Temperature enters an exponent, so its limits are tighter.
+TEMP_LIMITS_C = (-100.0, 200.0)
+
+
+def shipped_models() -> dict[str, Path]:
+    """The models that come with the package, by name."""
+    files = (Path(str(file)) for file in resources.files("streamer.models").iterdir())
+    return {file.stem: file for file in sorted(files) if file.suffix == ".npz"}
+
+
+def load_model(name: str | PathLike[str], *, cells: int | None = None, capacity_ah: float | None = None) -> Model:
+    """Load a shipped model by name, or any by path, scaled to a pack's size if one is given. A generic one needs it."""
+    shipped = shipped_models()
+    path = shipped.get(name, Path(name)) if isinstance(name, str) else Path(name)
+    if not path.is_file():
+        raise InputError(
+            f"{name}: no such model. Give a file from `soc-stream train`, or one of: {', '.join(shipped)}."
+        )
+    metadata, arrays = read_archive(path)
+    version = metadata.get("version")
+    if type(version) is not int or version < 1:
+        raise damaged(path, "it has no version")
+    if version > MODEL_VERSION:
+        raise InputError(f"{path}: model version {version} is newer than this program reads. Upgrade soc-stream.")
+    try:
+        model = _model(metadata, arrays)
+    except KeyError as error:
+        raise damaged(path, f"{error} is missing") from None
+    except (TypeError, ValueError) as error:
+        raise damaged(path, error) from None
+    return _sized(model, cells, capacity_ah)
+
+
+def save_model(model: Model, path: Path) -> None:
+    """Write a model; the same model always gives the same bytes."""
+    metadata = {
+        "version": MODEL_VERSION,
+        **{key: getattr(model, key) for key in ("name", "cells", "capacity_ah", "generic", "card")},
+        **{key: asdict(getattr(model, key)) for key in ("noise", "coverage", "spread")},
+    }
+    forest = {f"forest_{key}": getattr(model.forest, key) for key in ("roots", "feature", "value", "right")}
+    arrays = {"circuit": model.circuit.table, "days": model.familiarity.days, **forest}
+    if model.published:
+        metadata["published"] = model.published.description()
+        arrays |= {METHOD_PREFIX + name: array for name, array in model.published.arrays.items()}
+    write_archive(path, metadata, arrays)
+
+
+def _sized(model: Model, cells: int | None, capacity_ah: float | None) -> Model:
+    if model.generic and (cells is None or capacity_ah is None):
+        raise InputError(f"model {model.name} is generic, and needs the pack's size. Give --cells and --capacity-ah.")
+    if cells is not None and not (isinstance(cells, Integral) and 0 < cells < MAX_MAGNITUDE):
+        raise InputError(f"{cells!r} is not a number of cells. Give the number in series, such as 96.")
+    if capacity_ah is not None and not 1 / MAX_MAGNITUDE < capacity_ah < MAX_MAGNITUDE:
+        raise InputError(f"{capacity_ah!r} is not a capacity. Give it in ampere-hours, such as 60.")
+    return replace(model, cells=int(cells or model.cells), capacity_ah=float(capacity_ah or model.capacity_ah))
+
+
+def _model(metadata: dict[str, Any], arrays: Arrays) -> Model:
+    table = arrays["circuit"].astype(np.float64)
+    if table.shape != TABLE_SHAPE or np.abs(table).max() > MAX_MAGNITUDE or (np.diff(table[0]) <= 0).any():
+        raise ValueError("its circuit is not one")
+    roots, feature, value, right = (arrays[f"forest_{key}"] for key in ("roots", "feature", "value", "right"))
+    if any(a.ndim != 1 or a.dtype.kind != "i" for a in (roots, feature, right)) or value.ndim != 1:
+        raise ValueError("its forest has the wrong shape")
+    forest = Forest(roots, feature, value, right)
+    if not forest.is_sound(len(INPUT_NAMES)) or np.abs(value).max() > MAX_MAGNITUDE:
+        raise ValueError("its trees are broken")
+    days = arrays["days"].astype(np.float64)
+    if days.shape != DAYS_SHAPE or days.min() < 0:
+        raise ValueError("its count of training days is not one")
+    name, cells, card, noise, coverage = (metadata[key] for key in ("name", "cells", "card", "noise", "coverage"))
+    if not (isinstance(name, str) and type(cells) is int and 0 < cells < MAX_MAGNITUDE and isinstance(card, dict)):
+        raise ValueError("its name, cells or card are not valid")
+    of_method = {key.removeprefix(METHOD_PREFIX): a for key, a in arrays.items() if key.startswith(METHOD_PREFIX)}
+    return Model(
+        name=name,
+        cells=cells,
+        capacity_ah=_number(metadata["capacity_ah"], 1 / MAX_MAGNITUDE),
+        circuit=Circuit(table),
+        forest=forest,
+        noise=Noise(
+            voltage=_sizes(noise["voltage"], VOLTAGE_SIZES),
+            forest=_sizes(noise["forest"], FOREST_SIZES),
+            voltage_share=_number(noise["voltage_share"], 0.01, 0.99),
+            capacity_share=_number(noise["capacity_share"], 0),
+            bound_sigmas=_number(noise["bound_sigmas"], 1),
+        ),
+        coverage=Coverage(
+            soc_pct=_range(coverage["soc_pct"]),
+            cell_v=_range(coverage["cell_v"]),
+            current_c=_range(coverage["current_c"]),
+            temp_c=None if coverage["temp_c"] is None else _range(coverage["temp_c"], *TEMP_LIMITS_C),
+            typical_temp_c=_number(coverage["typical_temp_c"], *TEMP_LIMITS_C),
+        ),
+        familiarity=Familiarity(days),
+        spread=Spread(**{key: _number(value, 0) for key, value in dict(metadata["spread"]).items()}),
+        generic=bool(metadata["generic"]),
+        card=card,
+        published=Published.checked(metadata["published"], of_method) if "published" in metadata else None,
+    )
+
+
+def _number(value: Any, low: float = -MAX_MAGNITUDE, high: float = inf) -> float:
+    if type(value) not in (int, float) or not low <= value <= min(high, MAX_MAGNITUDE):
+        raise ValueError(f"{str(value)[:40]} is out of range")
+    return float(value)
+
+
+def _sizes(values: Any, count: int) -> tuple[float, ...]:
+    if len(values) != count:
+        raise ValueError("its errors have the wrong shape")
+    return tuple(_number(value, 0) for value in values)
+
+
+def _range(values: Any, lowest: float = -MAX_MAGNITUDE, highest: float = inf) -> Range:
+    low, high = values
+    return _number(low, lowest), _number(high, low, highest)

@@ -1,0 +1,1 @@
+"""Which samples to believe, and what is wrong with the sensors."""

@@ -1,0 +1,1 @@
+"""The EKF, and the evidence that it weighs."""

@@ -1,0 +1,170 @@
+"""What one tick's voltage and forest say about the SOC, linearised for the filter."""
+
+from dataclasses import dataclass
+from math import exp, hypot, sqrt
+
+import numpy as np
+
+from streamer.estimation.battery.circuit import (
+    GRID_END_PCT,
+    GRID_START_PCT,
+    GRID_STEP_PCT,
+    implied_soc_pct,
+    invert,
+    value_at,
+)
+from streamer.estimation.battery.features import RC_START_SHARES, RC_TAUS_S, VOLTAGE, RollingFeatures, coldness
+from streamer.estimation.battery.forest import BASE_ROW, forest_inputs
+from streamer.estimation.battery.model import Model
+from streamer.estimation.battery.noise import (
+    FOREST_HORIZONS,
+    SLOW_PAIRS,
+    START_ERRORS,
+    VOLTAGE_HORIZONS,
+    forest_bases,
+    voltage_bases,
+)
+
+# No curve is taken as flatter than this, in volts per point: LFP's plateau is three times as steep.
+MIN_SLOPE_V = 1e-4
+# The curve is straightened over this many standard deviations of the SOC on either side,
+SPAN_SIGMAS = 1.5
+# or, when that is wider than this, over the SOCs that the voltage allows.
+WIDE_SPAN_PCT = 5.0
+# The next four keep the filter from reading detail into the shape of an error. Chosen by cross-validation.
+CURVATURE_WEIGHT = 30.0
+WHITE_SOC_PCT, WHITE_DROP_SHARE, WHITE_FOREST_PCT = 0.3, 0.03, 2.4
+# Readings closer together than this are not independent.
+WHITE_SPACING_S = 5.0
+# At a start, the fast pairs' currents are known to this share of the present one.
+UNSETTLED_SHARE = 0.5
+# Another battery's curve differs in shape as well as level: these shares of its spread vary over long and medium spans.
+SHAPE_SHARES = (1.0, 0.2)
+# An aged battery is another battery: losing 10 % of its capacity may bend its curve by 4 points and add 16 % to its
+# resistance. Chosen on the first 140 cycles of the NASA cell.
+FADE_TOLERANCE, FADE_SHAPE_PCT, FADE_RESISTANCE = 0.02, 45.0, 2.0
+
+
+@dataclass(slots=True)
+class Measurement:
+    """innovation = slope (s - s_predicted) + each gain times its state + loadings . errors + white noise."""
+
+    innovation: float
+    slope: float
+    offset_gain: float
+    curve_gain: float
+    resistance_gain: float
+    loadings: list[float]
+    white_variance: float
+
+    def error_sigma_pct(self) -> float:
+        """How far off this measurement alone may put the SOC."""
+        return hypot(self.curve_gain, self.resistance_gain, *self.loadings, sqrt(self.white_variance)) / self.slope
+
+
+class Evidence:
+    """The circuit's curves and the forest's answer for the present frame."""
+
+    __slots__ = ("_curves", "_features", "_g", "_model", "_tree_spread_pct", "forest_pct", "implied_pct")
+
+    def __init__(self, model: Model, features: RollingFeatures, temp_c: float, *, use_forest: bool) -> None:
+        self._model, self._features, self._g = model, features, coldness(temp_c)
+        self._curves = model.circuit.curves(features.frame)
+        implied_pct = implied_soc_pct(features.frame, self._curves)
+        self.implied_pct = float(implied_pct[BASE_ROW])
+        self.forest_pct: float | None = None
+        if use_forest:
+            inputs = forest_inputs(features.frame, implied_pct).tolist()
+            correction_pct, self._tree_spread_pct = model.forest.predict(inputs)
+            self.forest_pct = self.implied_pct + correction_pct
+
+    def measurements(
+        self, soc_pct: float, sigma_pct: float, step_s: float, doubt: float, fade: float
+    ) -> list[Measurement]:
+        """The voltage's, then the forest's.
+
+        `doubt` multiplies their errors, for input unlike the training data. `fade` is the share of capacity lost.
+        """
+        model, features = self._model, self._features
+        curve, mean_curve = self._curves[0].tolist(), self._curves[BASE_ROW].tolist()
+        expected_v = value_at(curve, soc_pct)
+        drop_v = expected_v - value_at(model.circuit.ocv_v, soc_pct)
+        resistances = model.circuit.resistances(soc_pct, self._g)
+
+        span_pct = max(SPAN_SIGMAS * sigma_pct, GRID_STEP_PCT)
+        centre_pct = soc_pct
+        if span_pct > WIDE_SPAN_PCT:
+            span_pct = min(span_pct, self._allowed_span_pct(drop_v, resistances, doubt))
+            centre_pct = self.implied_pct
+        slope_v = secant_v(mean_curve, soc_pct, span_pct, self.implied_pct)
+        if self.forest_pct is not None:
+            # At the edge of a plateau, the steep side would make a wrong estimate sure of itself.
+            slope_v = min(slope_v, secant_v(mean_curve, soc_pct, span_pct, self.forest_pct))
+        curvature_v = _curvature_v(mean_curve, centre_pct, span_pct / SPAN_SIGMAS)
+
+        # A sensor that reads b too high makes the circuit subtract too much drop, in each pair as far as it has filled.
+        offset_v, unsettled_v = resistances[0], resistances[0] * exp(-features.age_s)
+        for k, tau_s in enumerate(RC_TAUS_S):
+            unfilled = exp(-features.age_s / tau_s)
+            offset_v += resistances[k + 1] * (1 - (1 - RC_START_SHARES[k]) * unfilled)
+            if k < SLOW_PAIRS[0]:
+                unsettled_v += resistances[k + 1] * unfilled
+        spread = model.spread
+        fade = max(fade - FADE_TOLERANCE, 0.0)
+        curve_v = hypot(slope_v * spread.soc_pct, spread.cell_v)
+        shape_v = hypot(curve_v, slope_v * FADE_SHAPE_PCT * fade)
+        resistance_share = hypot(spread.resistance_share, FADE_RESISTANCE * fade)
+        crowding = max(1.0, WHITE_SPACING_S / step_s) if step_s else 1.0
+
+        scale = doubt if self.forest_pct is None else doubt / sqrt(model.noise.voltage_share)
+        bases = voltage_bases(slope_v, drop_v, features.loads, resistances)
+        sizes = [scale * size * basis for size, basis in zip(model.noise.voltage, bases, strict=True)]
+        for k in START_ERRORS:
+            sizes[k] /= doubt  # The unknown start owes nothing to the training data.
+        shared = len(VOLTAGE_HORIZONS)
+        if shape_v:
+            _add_shape_errors(sizes, (0, 4), shape_v)
+        white_v = hypot(*sizes[shared:], scale * WHITE_SOC_PCT * slope_v, scale * WHITE_DROP_SHARE * drop_v)
+        white_v = hypot(white_v, scale * UNSETTLED_SHARE * features.loads[0] * unsettled_v)
+        variance = crowding * (white_v**2 + CURVATURE_WEIGHT * curvature_v**2)
+        innovation_v = float(features.frame[0, VOLTAGE]) - expected_v
+        gains = (-offset_v, curve_v, resistance_share * drop_v)
+        voltage = Measurement(innovation_v, slope_v, *gains, sizes[:shared], variance)
+        if self.forest_pct is None:
+            return [voltage]
+
+        scale = doubt / sqrt(1 - model.noise.voltage_share)
+        bases = forest_bases(self._tree_spread_pct, slope_v)
+        sizes = [scale * size * basis for size, basis in zip(model.noise.forest, bases, strict=True)]
+        shared = len(FOREST_HORIZONS)
+        if shape_v:
+            _add_shape_errors(sizes, (0, 2), shape_v / slope_v)
+        variance = crowding * hypot(*sizes[shared:], scale * WHITE_FOREST_PCT) ** 2
+        mean_drop_v = value_at(mean_curve, soc_pct) - (expected_v - drop_v)
+        gains = (-offset_v / slope_v, curve_v / slope_v, resistance_share * mean_drop_v / slope_v)
+        return [voltage, Measurement(self.forest_pct - soc_pct, 1.0, *gains, sizes[:shared], variance)]
+
+    def _allowed_span_pct(self, drop_v: float, resistances: list[float], doubt: float) -> float:
+        model = self._model
+        bases = voltage_bases(0.0, drop_v, self._features.loads, resistances)
+        sigma_v = doubt * hypot(*(size * basis for size, basis in zip(model.noise.voltage, bases, strict=True)))
+        reach_v = SPAN_SIGMAS * hypot(sigma_v, model.spread.cell_v)
+        cell_v = self._features.frame[BASE_ROW, VOLTAGE]
+        low_pct, high_pct = invert(self._curves[BASE_ROW], np.array([cell_v - reach_v, cell_v + reach_v])).tolist()
+        return max(float(high_pct - low_pct) / 2, 2 * GRID_STEP_PCT)
+
+
+def secant_v(curve: list[float], soc_pct: float, span_pct: float, implied_pct: float) -> float:
+    """The curve's slope in volts per point around a SOC, reaching out to the SOC that the voltage implies."""
+    low_pct = max(min(soc_pct - span_pct, implied_pct, GRID_END_PCT - span_pct), GRID_START_PCT)
+    high_pct = min(max(soc_pct + span_pct, implied_pct, GRID_START_PCT + span_pct), GRID_END_PCT)
+    return max((value_at(curve, high_pct) - value_at(curve, low_pct)) / (high_pct - low_pct), MIN_SLOPE_V)
+
+
+def _add_shape_errors(sizes: list[float], long_and_medium: tuple[int, int], spread: float) -> None:
+    for k, share in zip(long_and_medium, SHAPE_SHARES, strict=True):
+        sizes[k] = hypot(sizes[k], share * spread)
+
+
+def _curvature_v(curve: list[float], soc_pct: float, span_pct: float) -> float:
+    return (value_at(curve, soc_pct - span_pct) + value_at(curve, soc_pct + span_pct)) / 2 - value_at(curve, soc_pct)

@@ -1,0 +1,1 @@
+"""Run the papers' methods. `streamer.papers` trains them."""

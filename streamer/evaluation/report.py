@@ -1,0 +1,91 @@
+"""An evaluation as one HTML file that needs no network and no script."""
+
+from base64 import b64encode
+from collections.abc import Iterable, Sequence
+from html import escape
+
+from streamer.estimation.battery.forest import INPUT_NAMES
+from streamer.estimation.battery.model import Model
+from streamer.evaluation.evaluate import Evaluation
+from streamer.evaluation.metrics import Metrics
+from streamer.evaluation.plots import error_distribution_plot, importance_plot, trip_plot
+from streamer.evaluation.scoreboard import HEADINGS, KEY, figures
+
+STYLE = """
+body { font: 15px/1.5 system-ui, sans-serif; color: #1c2126; background: white; max-width: 62rem;
+       margin: 2rem auto; padding: 0 1rem; }
+h1, h2, p, tbody th { overflow-wrap: anywhere; }
+h2 { margin-top: 2.5rem; }
+a { color: #0072b2; }
+img { width: 100%; margin-top: 1rem; }
+section { break-inside: avoid; }
+.table { overflow-x: auto; }
+table { border-collapse: collapse; width: 100%; font-variant-numeric: tabular-nums; }
+th, td { padding: .25rem .6rem; text-align: right; border-bottom: 1px solid #dde1e5; }
+td, thead th { white-space: nowrap; }
+th:first-child { text-align: left; min-width: 7rem; }
+tbody th { font-weight: normal; }
+.key { color: #59626b; font-size: .9em; }
+"""
+
+
+def render_report(
+    trips: Sequence[Evaluation], pooled: Evaluation, *, model: Model, initial_soc_pct: float | None
+) -> str:
+    """Return the page: pooled figures, a table of the trips, then each trip with its plots."""
+    start = "no starting SOC" if initial_soc_pct is None else f"a starting SOC of {initial_soc_pct:g} %"
+    links = [(f'<a href="#trip-{n}">{escape(t.name)}</a>', t.metrics["fused"]) for n, t in enumerate(trips, 1)]
+    sections = "\n".join(_trip_section(number, trip) for number, trip in enumerate(trips, 1))
+    return f"""<!doctype html>
+<html lang="en">
+<head>
+<meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<title>soc-stream evaluation: {escape(model.name)}</title>
+<style>{STYLE}</style>
+</head>
+<body>
+<h1>soc-stream evaluation</h1>
+<p>Model <b>{escape(model.name)}</b> ({model.cells} in series, {model.capacity_ah:.1f} Ah), given {start}.
+Each row with a reference SOC is scored against the newest estimate at or before it.
+Trips that the model was trained on flatter it.</p>
+<h2>All trips pooled</h2>
+{_table("Method", pooled.metrics.items())}
+<p class="key">{escape(KEY)}</p>
+{_image(error_distribution_plot(pooled), "Share of rows within each absolute error, by method")}
+<h2>The fused estimate, by trip</h2>
+{_table("Trip", links)}
+{_importance(model)}
+{sections}
+</body>
+</html>
+"""
+
+
+def _importance(model: Model) -> str:
+    stored = model.card.get("importance")
+    if not isinstance(stored, dict):
+        return ""
+    shares = {name: share for name in INPUT_NAMES if isinstance(share := stored.get(name), float)}
+    plot = importance_plot(shares, "Share of the squared error that splits on it removed in training")
+    return f"<h2>What the forest goes by</h2>\n{_image(plot, 'Importance of each input of the forest')}"
+
+
+def _trip_section(number: int, trip: Evaluation) -> str:
+    image = _image(trip_plot(trip), f"{trip.name}: SOC with bounds and reference, and errors, over time")
+    table = _table("Method", trip.metrics.items())
+    return f'<section id="trip-{number}">\n<h2>{escape(trip.name)}</h2>\n{table}\n{image}\n</section>'
+
+
+def _table(first_heading: str, rows: Iterable[tuple[str, Metrics]]) -> str:
+    """Each row is a label, already in HTML, and its metrics."""
+    head = "".join(f'<th scope="col">{escape(text)}</th>' for text in (first_heading, "Rows", *HEADINGS))
+    body = ""
+    for label_html, metrics in rows:
+        cells = "".join(f"<td>{escape(text)}</td>" for text in (f"{metrics.rows:,}", *figures(metrics)))
+        body += f'<tr><th scope="row">{label_html}</th>{cells}</tr>\n'
+    return f'<div class="table"><table>\n<thead><tr>{head}</tr></thead>\n<tbody>\n{body}</tbody>\n</table></div>'
+
+
+def _image(png: bytes, description: str) -> str:
+    return f'<img alt="{escape(description)}" src="data:image/png;base64,{b64encode(png).decode()}">'

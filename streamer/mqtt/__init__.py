@@ -1,0 +1,1 @@
+"""What sources, sinks and the fleet share of MQTT."""

@@ -1,0 +1,1 @@
+"""What passes between the parts: readings, payloads and whole trips."""

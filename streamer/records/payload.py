@@ -1,0 +1,112 @@
+"""The flat object that is published: an estimate, with what the estimator must not know added beside it."""
+
+import json
+import math
+import re
+from dataclasses import dataclass
+from typing import TypedDict
+
+from streamer.estimation.types import Estimate, Status
+from streamer.records.reading import MAX_SOC_PCT, MIN_SOC_PCT, Reading
+
+SCHEMA = 1
+# An id is a level of a topic and the name of a folder.
+VEHICLE_ID = re.compile(r"[A-Za-z0-9_-]{1,64}")
+# A car's figure that grazes a bound crosses it every few seconds; one that is really off stays out far longer.
+DISAGREES_AFTER_S = 30.0
+# SOC is published in thousandths of a point, finer than any car reports it.
+SOC_DECIMALS = 3
+
+
+class Payload(TypedDict):
+    """One estimate as it goes to MQTT and to --output. Unknown is None."""
+
+    schema: int
+    vehicle: str
+    seq: int
+    time: float
+    elapsed_s: float
+    soc_pct: float
+    soc_low_pct: float
+    soc_high_pct: float
+    forest_soc_pct: float | None
+    coulomb_soc_pct: float | None
+    bms_soc_pct: float | None
+    bms_disagrees: bool | None
+    voltage_v: float | None
+    current_a: float | None
+    battery_temp_c: float | None
+    ambient_temp_c: float | None
+    capacity_ah: float | None
+    energy_kwh: float | None
+    current_offset_a: float | None
+    rejected_samples: int
+    status: Status
+    reason: str | None
+
+
+@dataclass(slots=True)
+class PayloadBuilder:
+    """Makes one vehicle's payloads, in order. It reads no clock, and its fields are all of its state."""
+
+    vehicle: str
+    start_unix_s: float
+    """The time of the first sample, for readings that carry no date."""
+    next_seq: int = 0
+    outside_since_s: float | None = None
+
+    def build(self, estimate: Estimate, reading: Reading) -> Payload:
+        """Return the payload for an estimate and the reading that gave it."""
+        time_s = self.start_unix_s + estimate.elapsed_s if reading.unix_time_s is None else reading.unix_time_s
+        scale = 10.0**SOC_DECIMALS
+        low_pct = math.floor(estimate.soc_low_pct * scale) / scale
+        high_pct = math.ceil(estimate.soc_high_pct * scale) / scale
+        bms_pct = _rounded(reading.reference_soc_pct, SOC_DECIMALS)
+        if bms_pct is not None and not MIN_SOC_PCT <= bms_pct <= MAX_SOC_PCT:
+            bms_pct = None
+        payload = Payload(
+            schema=SCHEMA,
+            vehicle=self.vehicle,
+            seq=self.next_seq,
+            time=round(time_s, 3),
+            elapsed_s=round(estimate.elapsed_s, 6),
+            soc_pct=round(estimate.soc_pct, SOC_DECIMALS),
+            soc_low_pct=low_pct,
+            soc_high_pct=high_pct,
+            forest_soc_pct=_rounded(estimate.forest_soc_pct, SOC_DECIMALS),
+            coulomb_soc_pct=_rounded(estimate.coulomb_soc_pct, SOC_DECIMALS),
+            bms_soc_pct=bms_pct,
+            bms_disagrees=None if bms_pct is None else self._disagrees(low_pct <= bms_pct <= high_pct, estimate),
+            # These keep enough decimals for a single cell as well as a pack.
+            voltage_v=_rounded(estimate.voltage_v, 5),
+            current_a=_rounded(estimate.current_a, 5),
+            battery_temp_c=_rounded(estimate.battery_temp_c, 3),
+            ambient_temp_c=_rounded(estimate.ambient_temp_c, 3),
+            capacity_ah=_rounded(estimate.capacity_ah, 4),
+            energy_kwh=_rounded(estimate.energy_kwh, 6),
+            current_offset_a=_rounded(estimate.current_offset_a, 4),
+            rejected_samples=estimate.rejected_samples,
+            status=estimate.status,
+            reason=estimate.reason,
+        )
+        self.next_seq += 1
+        return payload
+
+    def _disagrees(self, inside: bool, estimate: Estimate) -> bool:
+        if inside:
+            self.outside_since_s = None
+            return False
+        if self.outside_since_s is None:
+            self.outside_since_s = estimate.elapsed_s
+        return estimate.elapsed_s - self.outside_since_s >= DISAGREES_AFTER_S
+
+
+def to_json(payload: Payload) -> str:
+    """Encode a payload as one line of strict JSON."""
+    return json.dumps(payload, separators=(",", ":"), allow_nan=False)
+
+
+def _rounded(value: float | None, decimals: int) -> float | None:
+    if value is None or not math.isfinite(value):
+        return None
+    return round(value, decimals) + 0.0  # Adding 0.0 turns -0.0 into 0.0.

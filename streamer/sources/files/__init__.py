@@ -1,0 +1,1 @@
+"""Recordings: reading, pacing and writing them."""

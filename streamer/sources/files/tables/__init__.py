@@ -1,0 +1,1 @@
+"""Trips as tables of text."""

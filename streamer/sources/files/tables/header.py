@@ -1,0 +1,142 @@
+"""Finding the table in a trip file: its header row, delimiter and units row."""
+
+import logging
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from itertools import chain, islice
+from pathlib import Path
+
+from streamer.estimation.errors import InputError
+from streamer.sources.files.tables.columns import QUANTITIES, REQUIRED, UNIT_AT_END, Column, candidates, header_key
+from streamer.sources.files.tables.text_table import DELIMITERS, is_blank, shown, split_cells
+from streamer.sources.files.tables.units import unit_key
+
+log = logging.getLogger(__name__)
+
+# Battery cyclers write up to about a hundred lines of test details above the table.
+MAX_ROWS_ABOVE_HEADER = 200
+# A log with every cell voltage of a large pack has a few hundred.
+MAX_COLUMNS = 2_000
+# Enough to recognise the file by, in a message that still fits a screen.
+MAX_HEADERS_SHOWN = 30
+
+Rows = Iterator[tuple[int, str]]
+
+
+@dataclass(frozen=True, slots=True)
+class Header:
+    """The header row, and the column for each plain name that the file has."""
+
+    delimiter: str
+    cells: list[str]
+    columns: dict[str, Column]
+
+
+def read_header(path: Path, rows: Rows, chosen: Mapping[str, str]) -> tuple[Header, Rows]:
+    """Read up to the end of the header, and return it with the rows below."""
+    delimiter, cells = _find_header_row(path, rows, chosen)
+    columns = {name: column for name in QUANTITIES if (column := _pick(path, name, cells, chosen))}
+    for number, row in rows:
+        below = split_cells(row, delimiter)
+        if is_blank(below):
+            continue
+        if not _is_units_row(below, columns):
+            rows = chain([(number, row)], rows)
+            break
+        columns = {name: _with_unit(name, column, below, chosen) for name, column in columns.items()}
+        break
+    _check_columns(path, cells, columns, chosen)
+    return Header(delimiter, cells, columns), rows
+
+
+def is_another_header(cells: list[str], header: Header, chosen: Mapping[str, str]) -> bool:
+    """Whether a row among the data starts a table with other columns."""
+    differs = [header_key(cell) for cell in cells] != [header_key(cell) for cell in header.cells]
+    return differs and all(candidates(name, cells, chosen) for name in REQUIRED)
+
+
+def _find_header_row(path: Path, rows: Rows, chosen: Mapping[str, str]) -> tuple[str, list[str]]:
+    nearest: list[str] = []
+    nearest_score = (0, 0)
+    for number, row in islice(rows, MAX_ROWS_ABOVE_HEADER + 1):
+        for delimiter in sorted(DELIMITERS, key=row.count, reverse=True):
+            cells = split_cells(row, delimiter)
+            if len(cells) > MAX_COLUMNS:
+                raise InputError(f"{path}, line {number}: more than {MAX_COLUMNS} columns. Remove the unused ones.")
+            if is_blank(cells) or (len(cells) == 1 and nearest):
+                continue
+            found = sum(bool(candidates(name, cells, chosen)) for name in REQUIRED)
+            if found == len(REQUIRED):
+                return delimiter, cells
+            score = (found, min(len(cells), len(REQUIRED)))
+            if score > nearest_score:
+                nearest, nearest_score = cells, score
+    if not nearest:
+        raise InputError(f"{path}: the file is empty. A trip needs a header and rows of time, voltage and current.")
+    if nearest_score[0] == 0 and len(nearest) < len(REQUIRED):
+        raise InputError(
+            f"{path}: no table found; the file starts with '{shown(' '.join(nearest))}'. A trip needs columns of "
+            "time, voltage and current, separated by commas, semicolons or tabs."
+        )
+    if not any(cell.strip()[:1].isalpha() for cell in nearest):
+        raise InputError(f"{path}: no header row. Add a first line such as time_s,voltage_v,current_a.")
+    raise _missing(path, next(name for name in REQUIRED if not candidates(name, nearest, chosen)), nearest, chosen)
+
+
+def _missing(path: Path, name: str, cells: list[str], chosen: Mapping[str, str]) -> InputError:
+    found = ", ".join(shown(cell) for cell in cells[:MAX_HEADERS_SHOWN] if cell.strip())
+    more = ", ..." if len(cells) > MAX_HEADERS_SHOWN else ""
+    called = f" called '{shown(chosen[name])}'" if name in chosen else ""
+    return InputError(
+        f"{path}: no {QUANTITIES[name].label} column{called}. Found: {found}{more}. "
+        f"Name it with --column {name}=HEADER."
+    )
+
+
+def _pick(path: Path, name: str, cells: list[str], chosen: Mapping[str, str]) -> Column | None:
+    found = candidates(name, cells, chosen)
+    if not found and chosen.get(name):
+        raise _missing(path, name, cells, chosen)
+    if len(found) <= 1:
+        return next(iter(found), None)
+    listed = " and ".join(f"'{shown(column.header)}'" for column in found[:MAX_HEADERS_SHOWN])
+    alike = len({column.header for column in found}) == 1
+    cure = "Rename all but one" if alike else f"Choose one with --column {name}=HEADER"
+    message = f"{path}: {listed} could each be the {QUANTITIES[name].label}. {cure}."
+    if name != "soc_pct":
+        raise InputError(message)
+    log.warning("%s Reading on without a reference SOC.", message)
+    return None
+
+
+def _check_columns(path: Path, cells: list[str], columns: Mapping[str, Column], chosen: Mapping[str, str]) -> None:
+    names: dict[int, str] = {}
+    for name, column in columns.items():
+        if (other := names.setdefault(column.index, name)) != name:
+            raise InputError(
+                f"{path}: '{shown(column.header)}' cannot be both {other} and {name}. Give each its own --column."
+            )
+    if "battery_temp_c" not in columns and "battery_temp_c" not in chosen:
+        unused = [cell for index, cell in enumerate(cells) if index not in names and "temp" in cell.casefold()]
+        if unused:
+            log.warning(
+                "%s: no battery temperature column. If it is '%s', say so with --column battery_temp_c=HEADER.",
+                path,
+                shown(unused[0]),
+            )
+
+
+def _is_units_row(cells: list[str], columns: Mapping[str, Column]) -> bool:
+    keys = {name: unit_key("".join(cells[c.index : c.index + 1])) for name, c in columns.items() if name != "soc_pct"}
+    has_unit = any(key in QUANTITIES[name].units for name, key in keys.items())
+    return has_unit and not any(key.isdigit() for key in keys.values())
+
+
+def _with_unit(name: str, column: Column, cells: list[str], chosen: Mapping[str, str]) -> Column:
+    """A unit given with --column beats the units row, and a known one there beats the header's."""
+    text = "".join(cells[column.index : column.index + 1]).strip()
+    if UNIT_AT_END.fullmatch(chosen.get(name, "")) or not unit_key(text):
+        return column
+    if column.unit_text and unit_key(text) not in QUANTITIES[name].units:
+        return column
+    return replace(column, unit_text=text)

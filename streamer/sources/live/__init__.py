@@ -1,0 +1,1 @@
+"""Devices that give samples as they happen."""

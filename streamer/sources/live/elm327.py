@@ -1,0 +1,131 @@
+"""Poll through an ELM327 adapter. With headers on it prints raw frames, which go through the same decoder."""
+
+import logging
+import re
+import time
+from collections.abc import Generator, Iterator
+
+import serial
+from can import Message
+
+from streamer.estimation.errors import InputError
+from streamer.records.reading import Reading
+from streamer.sources.can.decoder import FrameDecoder
+from streamer.sources.live.schedule import Schedule
+from streamer.sources.live.source import Clock
+from streamer.vehicles.profile import MAX_STANDARD_ID, Ecu
+
+log = logging.getLogger(__name__)
+
+# The chip's default first. Bluetooth and TCP ignore the rate.
+BAUD_RATES = (38400, 115200, 9600, 500000)
+# No echo, line feeds or spaces; headers on.
+SET_UP = ("ATE0", "ATL0", "ATS0", "ATH1")
+# The adapter's protocols, by bit rate and whether ids have 29 bits.
+PROTOCOLS = {(500_000, False): 6, (500_000, True): 7, (250_000, False): 8, (250_000, True): 9}
+PROMPT = b">"
+# A reset takes about a second, and an ECU that says "pending" may take five.
+RESET_TIMEOUT_S, PROMPT_TIMEOUT_S = 2.5, 7.0
+MAX_ANSWER_BYTES = 16_384
+IDLE_S = 0.01
+# While the car rests, the adapter is asked for the 12 V supply, which sends nothing on the bus. A rise to this level
+# shows that the car's converter has come on.
+SUPPLY_EVERY_S, CONVERTER_V = 5.0, 13.2
+REPORT_AFTER_S = 10.0
+
+
+def parse_frames(answer: str, extended: bool) -> Iterator[Message]:
+    """The frames in an answer. Words such as NO DATA, and lines that are cut mid-byte, give none."""
+    digits = 8 if extended else 3
+    for line in re.split(r"[\r\n]+", answer.replace(" ", "").replace("\0", "")):
+        if found := re.fullmatch(rf"([0-9A-Fa-f]{{{digits}}})((?:[0-9A-Fa-f]{{2}}){{2,8}})", line):
+            yield Message(arbitration_id=int(found[1], 16), data=bytes.fromhex(found[2]), is_extended_id=extended)
+
+
+class Adapter:
+    """The command line of an ELM327."""
+
+    def __init__(self, port: serial.SerialBase, bitrate: int) -> None:
+        self._port, self._bitrate = port, bitrate
+        self._settings: dict[str, str] = {}
+        for rate in BAUD_RATES:
+            port.baudrate = rate
+            if "ELM" in (self._exchange("ATZ", RESET_TIMEOUT_S) or "").upper():
+                break
+        else:
+            raise ConnectionError("no ELM327 answers there")
+        for command in SET_UP:
+            self.ask(command)
+
+    def ask(self, command: str) -> str:
+        answer = self._exchange(command, PROMPT_TIMEOUT_S)
+        if answer is None or (command.isalnum() and "ELM327" in answer):
+            raise ConnectionError("the adapter stopped answering" if answer is None else "the adapter reset itself")
+        return answer
+
+    def address(self, ecu: Ecu) -> None:
+        """Send the settings that differ from the last ECU's."""
+        extended = ecu.tx > MAX_STANDARD_ID
+        width, first = 8 if extended else 3, f"{ecu.address[0]:02X}" if ecu.address else ""
+        wanted = {"SP": str(PROTOCOLS[self._bitrate, extended])}
+        if extended:
+            wanted["CP"] = f"{ecu.tx >> 24:02X}"
+        wanted |= {"SH": f"{ecu.tx & 0xFFFFFF:0{min(width, 6)}X}", "CRA": f"{ecu.rx:0{width}X}"}
+        wanted |= {"FCSH": f"{ecu.tx:0{width}X}", "FCSD": f"{first}300000", "FCSM": "1"}
+        if first or self._settings.get("CEA"):
+            wanted["CEA"] = first
+        for name, value in wanted.items():
+            if self._settings.get(name) != value:
+                # Without these, the request would go to another ECU or mean something else.
+                if "?" in self.ask(f"AT{name}{value}") and name in ("SP", "CP", "SH", "CEA"):
+                    raise InputError(f"the adapter does not know AT {name}, which this car needs. Use another adapter.")
+                self._settings[name] = value
+
+    def supply_v(self) -> float | None:
+        found = re.search(r"\d+\.\d+", self.ask("ATRV"))
+        return float(found[0]) if found else None
+
+    def _exchange(self, command: str, timeout_s: float) -> str | None:
+        self._port.timeout = timeout_s
+        self._port.reset_input_buffer()
+        self._port.write(command.encode() + b"\r")
+        answer: bytes = self._port.read_until(PROMPT, MAX_ANSWER_BYTES)
+        return answer[:-1].decode("ascii", "replace") if answer.endswith(PROMPT) else None
+
+
+def read_elm327(
+    name: str, decoder: FrameDecoder, schedule: Schedule, clock: Clock
+) -> Generator[Reading | None, None, None]:
+    """Yield after every request or short wait: a reading, if there is a new one."""
+    if (decoder.profile.bitrate, False) not in PROTOCOLS:
+        raise InputError(f"an ELM327 cannot use {decoder.profile.bitrate} bit/s. Use --can with another adapter.")
+    if "://" in name and not re.fullmatch(r"tcp://[^/?#\s]+:\d{1,5}", name):
+        raise InputError(f"--elm327 {name}: give a serial port such as /dev/ttyUSB0, or tcp://HOST:PORT.")
+    with serial.serial_for_url(name.replace("tcp://", "socket://"), write_timeout=PROMPT_TIMEOUT_S) as port:
+        adapter = Adapter(port, decoder.profile.bitrate)
+        start_s = supply_s = clock()
+        explained, converter_on = False, True
+        while True:
+            reading = None
+            if request := schedule.next(clock()):
+                adapter.address(request.ecu)
+                answer = adapter.ask(request.payload.hex().upper())
+                for frame in parse_frames(answer, request.ecu.rx > MAX_STANDARD_ID):
+                    reading = decoder.feed(clock(), frame) or reading
+                if not explained and not reading and clock() - start_s > REPORT_AFTER_S:
+                    explained = True
+                    said = " ".join(answer.split())[:60]
+                    log.warning(
+                        "%s: no samples; the adapter says '%s'. Is the car on, and --vehicle right?", name, said
+                    )
+            elif schedule.resting and clock() - supply_s > SUPPLY_EVERY_S:
+                supply_s, was_on = clock(), converter_on
+                converter_on = (adapter.supply_v() or 0.0) >= CONVERTER_V
+                if converter_on and not was_on:
+                    schedule.wake(supply_s)
+            else:
+                time.sleep(IDLE_S)
+            if reading:
+                explained = True
+                schedule.saw(clock(), reading)
+            yield reading

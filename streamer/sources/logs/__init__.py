@@ -1,1 +1,0 @@
-"""Logs that other tools write."""

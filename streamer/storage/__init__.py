@@ -1,0 +1,1 @@
+"""What is kept on disk: saved state, the outbox, and the TOML that people edit."""

@@ -1,0 +1,1 @@
+"""The HTTP server that the live page and the fleet share."""

@@ -1,0 +1,74 @@
+import json
+import math
+from dataclasses import replace
+from pathlib import Path
+
+import pytest
+
+from streamer.estimation.types import Sample
+from streamer.records.payload import PayloadBuilder, to_json
+from streamer.records.reading import Reading
+
+SAMPLE = Sample(0.0, 370.0, -12.5)
+
+
+@pytest.fixture
+def builder():
+    return PayloadBuilder("car", start_unix_s=1000.0)
+
+
+def disagreement(builder, estimate, car_figures):
+    return [
+        builder.build(replace(estimate, elapsed_s=float(second)), Reading(SAMPLE, figure))["bms_disagrees"]
+        for second, figure in enumerate(car_figures)
+    ]
+
+
+def test_seq_rises_by_one_from_where_it_is_resumed(estimate):
+    builder = PayloadBuilder("car", start_unix_s=0.0, next_seq=41)
+    assert [builder.build(estimate, Reading(SAMPLE))["seq"] for _ in range(3)] == [41, 42, 43]
+
+
+def test_time_is_the_trips_own_or_else_counts_from_the_start(builder, estimate):
+    later = replace(estimate, elapsed_s=7.5)
+    assert builder.build(later, Reading(SAMPLE))["time"] == 1007.5
+    assert builder.build(later, Reading(SAMPLE, unix_time_s=0.0))["time"] == 0.0
+
+
+def test_bounds_are_rounded_outwards(builder, estimate):
+    payload = builder.build(replace(estimate, soc_low_pct=47.0009, soc_high_pct=53.0001), Reading(SAMPLE))
+    assert (payload["soc_low_pct"], payload["soc_high_pct"]) == (47.0, 53.001)
+
+
+def test_bounds_at_the_ends_stay_within_0_to_100(builder, estimate):
+    payload = builder.build(replace(estimate, soc_low_pct=0.0, soc_high_pct=100.0), Reading(SAMPLE))
+    assert (payload["soc_low_pct"], payload["soc_high_pct"]) == (0.0, 100.0)
+
+
+def test_unknown_is_null_and_never_nan(builder, estimate):
+    odd = replace(estimate, battery_temp_c=math.nan, voltage_v=math.inf)
+    decoded = json.loads(to_json(builder.build(odd, Reading(SAMPLE, math.nan))))
+    unknown = {key for key, value in decoded.items() if value is None}
+    assert {"battery_temp_c", "voltage_v", "ambient_temp_c", "bms_soc_pct", "bms_disagrees"} <= unknown
+
+
+def test_brief_excursions_are_no_disagreement(builder, estimate):
+    assert set(disagreement(builder, estimate, ([60.0] * 20 + [53.0]) * 5)) == {False}
+
+
+def test_car_disagrees_from_30_s_outside_until_it_is_back(builder, estimate):
+    assert disagreement(builder, estimate, [0.0] * 32 + [50.0]) == [False] * 30 + [True, True, False]
+
+
+def test_missing_car_figure_does_not_end_a_disagreement(builder, estimate):
+    assert disagreement(builder, estimate, [60.0] * 31 + [None, 60.0])[-3:] == [True, None, True]
+
+
+def test_every_key_is_in_the_manual(payload):
+    manual = (Path(__file__).parents[2] / "docs" / "streaming.md").read_text()
+    assert [key for key in payload if f"`{key}`" not in manual] == []
+
+
+def test_impossible_figure_of_the_car_is_unknown(estimate):
+    built = PayloadBuilder("car", 0.0).build(estimate, Reading(Sample(0.0, 370.0, -12.5), 900.0))
+    assert (built["bms_soc_pct"], built["bms_disagrees"]) == (None, None)

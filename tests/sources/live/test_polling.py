@@ -1,0 +1,134 @@
+import itertools
+import time
+from contextlib import closing
+
+import can
+import pytest
+from elm import Elm
+
+from streamer import Sample
+from streamer.records.reading import Reading
+from streamer.sources.can.decoder import FrameDecoder
+from streamer.sources.live import polling
+from streamer.sources.live.bus import read_bus
+from streamer.sources.live.elm327 import read_elm327
+from streamer.sources.live.schedule import Schedule
+from streamer.vehicles.profile import load_profile
+
+I3 = load_profile("bmw-i3-60ah")
+
+
+@pytest.fixture
+def buses(request):
+    with can.Bus(request.node.name, "virtual") as ours, can.Bus(request.node.name, "virtual") as car:
+        yield ours, car
+
+
+def heard(bus):
+    return [f"{m.arbitration_id:X} {m.data.hex(' ').upper()}" for m in iter(lambda: bus.recv(0), None)]
+
+
+def reply(text):
+    return can.Message(arbitration_id=0x607, data=bytes.fromhex(text), is_extended_id=False)
+
+
+def test_i3_exchange_waits_through_pending_and_sends_flow_control(buses, monkeypatch):
+    monkeypatch.setattr(polling, "REPLY_TIMEOUT_S", 0.0)
+    monkeypatch.setattr(polling, "PENDING_TIMEOUT_S", 60.0)
+    poller = polling.Poller(buses[0], Schedule(I3.requests[2:4]))
+    poller.tick(0.0)
+    for text in ("F1 03 7F 22 78", "F1 05 62 DD 68 8C 07", "F1 10 07 62 DD 69 00 00", "F1 21 30 5F"):
+        poller.receive(reply(text))
+        poller.tick(0.0)
+    assert heard(buses[1]) == ["6F1 07 03 22 DD 69", "6F1 07 30 00 00", "6F1 07 03 22 DD C4"]
+
+
+def test_refused_and_unanswered_requests_do_not_hold_up_the_next(buses, monkeypatch, caplog):
+    poller = polling.Poller(buses[0], Schedule(I3.requests))
+    poller.tick(0.0)
+    poller.receive(reply("F1 03 7F 22 31"))
+    monkeypatch.setattr(polling, "REPLY_TIMEOUT_S", 0.0)
+    poller.tick(0.0)
+    poller.tick(0.0)
+    assert [text[-5:] for text in heard(buses[1])] == ["DD C0", "DD 68", "DD 69"]
+    assert "refuses request 22 DD C0 with code 31" in caplog.text
+
+
+def asked_at(schedule, current_a, seconds):
+    times_s = []
+    for now_s in seconds:
+        if schedule.next(now_s):
+            times_s.append(now_s)
+            if current_a is not None:
+                schedule.saw(now_s, Reading(Sample(now_s, 370.0, current_a)))
+    return times_s
+
+
+@pytest.mark.parametrize(
+    ("current_a", "last_s"), [(-2.0, 300), (None, 30), (8.0, 3599)], ids=["parked", "asleep", "charging"]
+)
+def test_polling_stops_when_the_car_rests(current_a, last_s):
+    assert asked_at(Schedule(I3.requests), current_a, range(3600))[-1] == last_s
+
+
+def test_resting_car_is_tried_again_only_if_asked_and_polled_once_in_use():
+    schedule = Schedule(I3.requests, again_s=600)
+    assert [t for t in asked_at(schedule, 0.0, range(1000)) if t > 300] == [901, 902, 903, 904]
+    assert asked_at(schedule, -20.0, range(1000, 2000)) == list(range(1501, 2000))
+
+
+def test_listening_sends_nothing_and_names_the_ids_of_another_car(buses, request, caplog):
+    clock = itertools.count(step=0.5).__next__
+    with closing(read_bus(f"virtual:{request.node.name}", FrameDecoder(I3), None, clock)) as readings:
+        for _ in range(12):
+            buses[1].send(can.Message(arbitration_id=0x1DB, data=bytes(8), is_extended_id=False))
+            assert next(readings) is None
+    assert heard(buses[1]) == []
+    assert "The ids seen are: 1DB" in caplog.text
+
+
+def test_polling_resumes_when_a_sleeping_bus_wakes(buses, request):
+    schedule, clock = Schedule(I3.requests), itertools.count(step=20.0).__next__
+    with closing(read_bus(f"virtual:{request.node.name}", FrameDecoder(I3), schedule, clock)) as readings:
+        while not schedule.resting or heard(buses[1]):
+            next(readings)
+        for _ in range(8):
+            next(readings)
+        assert heard(buses[1]) == []
+        buses[1].send(can.Message(arbitration_id=0x130, data=bytes(5), is_extended_id=False))
+        next(readings)
+        assert heard(buses[1])
+
+
+def test_independent_elm327_emulator_is_read(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    profile = load_profile("obd2")
+    with Elm(batch_mode=True) as adapter:
+        adapter.ObdMessage["battery"] = {
+            "PACK": {
+                "Request": "^019A",
+                "Descr": "",
+                "Header": "7E0",
+                "Response": "<pos_answer>0E 00 55 E0 04 00</pos_answer>",
+            },
+            "AMBIANT_AIR_TEMP": {
+                "Request": "^0146",
+                "Descr": "",
+                "Header": "7E0",
+                "Response": "<pos_answer>32</pos_answer>",
+            },
+        }
+        adapter.set_sorted_obd_msg("battery")
+        start_s = time.monotonic()
+        reader = read_elm327(adapter.get_pty(), FrameDecoder(profile), Schedule(profile.requests), time.monotonic)
+        with closing(reader):
+            patient = itertools.takewhile(lambda _: time.monotonic() < start_s + 30, reader)
+            _, second = itertools.islice(filter(None, patient), 2)
+    assert (second.sample.voltage_v, second.sample.current_a, second.sample.ambient_temp_c) == (343.5, -102.4, 10.0)
+
+
+def test_current_is_always_asked_straight_after_voltage():
+    schedule = Schedule(I3.requests)
+    asked = [request.payload.hex() for k in range(400) if (request := schedule.next(0.07 * k))]
+    before_current = [one for one, other in itertools.pairwise(asked) if other == "22dd69"]
+    assert (set(before_current), len(before_current) > 50) == ({"22dd68"}, True)
