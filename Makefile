@@ -8,8 +8,10 @@ BIN := $(abspath $(VENV))/bin
 demo: $(VENV)/.installed
 	"$(BIN)/soc-stream" --demo $(ARGS)
 
+# One worker for each core, so numerical libraries get one thread each. A file stays on one worker, so that each model
+# in the tests is trained once. For a single process: make test ARGS="-n 0"
 test: $(VENV)/.installed-dev
-	"$(BIN)/python" -m pytest $(ARGS)
+	OMP_NUM_THREADS=1 "$(BIN)/python" -m pytest -n auto --dist loadfile $(ARGS)
 
 # dbc/, models/ and replay/ install inside the streamer package, so mypy gets a copy laid out that way.
 lint: $(VENV)/.installed-dev

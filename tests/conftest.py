@@ -10,6 +10,7 @@ import subprocess
 import sys
 import threading
 import time
+from collections import Counter
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -35,6 +36,15 @@ def pytest_addoption(parser):
     parser.addoption("--fail-on-skip", action="store_true", help="fail the run if any test is skipped")
 
 
+def pytest_terminal_summary(terminalreporter):
+    """One line for each reason to skip, which should say what enables the test."""
+    reasons = Counter(each.longrepr[2].removeprefix("Skipped: ") for each in terminalreporter.stats.get("skipped", ()))
+    if reasons:
+        terminalreporter.section("skipped (-rs names them)", yellow=True)
+    for reason, count in reasons.most_common():
+        terminalreporter.write_line(f"{count:4}  {reason}")
+
+
 def pytest_sessionfinish(session):
     reporter = session.config.pluginmanager.get_plugin("terminalreporter")
     if session.config.getoption("--fail-on-skip") and reporter and reporter.stats.get("skipped"):
@@ -53,7 +63,7 @@ def data_dir():
     """The folder of real measurements."""
     folder = os.environ.get("SOC_STREAM_DATA")
     if not folder or not Path(folder).is_dir():
-        pytest.skip("needs the real trips: set SOC_STREAM_DATA to their folder")
+        pytest.skip("needs the real trips: set SOC_STREAM_DATA to their folder (see replay/README.md)")
     return Path(folder).resolve()
 
 

@@ -73,7 +73,7 @@ def test_missing_device_is_reported_and_gives_no_number(start_command, tmp_path)
 @pytest.mark.vcan
 def test_real_vcan_with_the_link_going_down_and_up(system_program, spawn, start_command, wait_until, tmp_path):
     if not Path("/sys/class/net/vcan0").exists() or os.geteuid():
-        pytest.skip("needs a vcan0 interface, and root to take it down")
+        pytest.skip("needs root, and a vcan0: ip link add vcan0 up type vcan")
     player, output, log = system_program("canplayer", "can-utils"), tmp_path / "out.jsonl", tmp_path / "car.log"
     log.write_text("".join(f"({k / 20:.6f}) vcan0 112#FA1FC70E3A72855F\n" for k in range(100)))
     process = start_command("--can", "vcan0", "--no-mqtt", "--output", output)

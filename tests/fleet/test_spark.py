@@ -6,7 +6,7 @@ import sys
 
 import pytest
 
-pytest.importorskip("pyspark", reason="needs the spark extra")
+pytest.importorskip("pyspark", reason="needs the spark extra: .venv/bin/pip install -e '.[spark]'")
 pa, parquet = pytest.importorskip("pyarrow"), pytest.importorskip("pyarrow.parquet")
 
 

@@ -30,7 +30,7 @@ def trip61(data_dir):
 
 def small(name):
     if name == "cnn-lstm":
-        pytest.importorskip("torch", reason="needs the torch extra")
+        pytest.importorskip("torch", reason="needs the torch extra: .venv/bin/pip install -e '.[torch]'")
         return replace(METHODS[name].having(filters=6, layers=2, width=3, units=8, epochs=8), max_rows=800)
     return replace(METHODS[name], max_rows=800)
 
