@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from streamer.estimation.battery.model import Model
+from streamer.estimation.battery.model import Battery
 from streamer.estimation.estimator import Estimator
 from streamer.evaluation.evaluate import run_trip
 from streamer.evaluation.metrics import Metrics, measure, pool
@@ -44,7 +44,7 @@ def cases(scenario: str, trip: Trip, capacity_ah: float) -> Iterator[Case]:
             raise ValueError(f"no scenario {scenario}")
 
 
-def score(model: Model, trips: Iterable[Trip], scenario: str, rated_ah: float | None = None) -> Metrics:
+def score(model: Battery, trips: Iterable[Trip], scenario: str, rated_ah: float | None = None) -> Metrics:
     """Pool every case of a scenario. `rated_ah` sizes the offset."""
     tracks = []
     for case in (case for trip in trips for case in cases(scenario, trip, rated_ah or model.capacity_ah)):

@@ -14,8 +14,9 @@ from benchmarks import datasets
 from benchmarks.papers.output import table
 from benchmarks.scenarios import score
 from streamer import Estimator
-from streamer.estimation.battery.model import Model
+from streamer.estimation.battery.model import Battery
 from streamer.estimation.battery.model_file import save_model
+from streamer.estimation.published.method import PublishedModel
 from streamer.evaluation.metrics import Metrics, measure, pool
 from streamer.papers import train as rivals
 from streamer.papers.catalogue import METHODS, Method
@@ -46,7 +47,7 @@ def candidates(method: Method) -> list[Method]:
     return [method, *[mended] * (mended != method), *(mended.having(**s) for s in ALTERNATIVES.get(method.name, []))]
 
 
-def rival(method: Method, trips: list[Trip], ours: Model) -> Model:
+def rival(method: Method, trips: list[Trip], ours: Battery) -> Battery:
     """Every fourth trip chooses the settings and sets the bounds; or every fourth stretch, where trips are few."""
     pack, parts = (ours.cells, ours.capacity_ah), trips
     if len(trips) < 8:
@@ -57,15 +58,22 @@ def rival(method: Method, trips: list[Trip], ours: Model) -> Model:
     best = int(np.argmin([sum(measure(track).rmse_pct or 0.0 for track in trial) for trial in trials]))
     published, _ = rivals.fit(options[best], *rivals.examples(options[best], trips, pack))
     published = replace(published, half_width_pct=rivals.half_width_pct(trials[best]))
-    return Model.of_method(published, method.name, *pack, ours.circuit, ours.coverage, {})
+    return PublishedModel(
+        name=method.name,
+        cells=ours.cells,
+        capacity_ah=ours.capacity_ah,
+        circuit=ours.circuit,
+        coverage=ours.coverage,
+        published=published,
+    )
 
 
-def scores(model: Model, trips: list[Trip]) -> list[Metrics]:
-    if (published := model.published) is None:
+def scores(model: Battery, trips: list[Trip]) -> list[Metrics]:
+    if not isinstance(model, PublishedModel):
         return [score(model, trips, scenario) for scenario in ("cold", "mid")]
     pack = model.cells, model.capacity_ah
     return [
-        measure(pool(rivals.track(published, t, pack, SCORED_EVERY) for t in some))
+        measure(pool(rivals.track(model.published, t, pack, SCORED_EVERY) for t in some))
         for some in (trips, rivals.joined_part_way(trips))
     ]
 

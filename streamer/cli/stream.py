@@ -10,6 +10,7 @@ from streamer import service
 from streamer.cli.options import config, model_options, sink_options, source_options, trip_options
 from streamer.estimation.errors import InputError
 from streamer.estimation.estimator import Estimator
+from streamer.estimation.published.method import PublishedModel
 from streamer.records.payload import VEHICLE_ID, PayloadBuilder
 from streamer.sinks.file import check_target
 from streamer.storage.database import default_folder
@@ -52,7 +53,7 @@ def run(namespace: argparse.Namespace) -> int:
     source = source_options.from_arguments(namespace)
     vehicle = namespace.id or source.default_id
     estimator = Estimator(source.model, initial_soc_pct=namespace.initial_soc)
-    if source.model.published and namespace.initial_soc is not None:
+    if isinstance(source.model, PublishedModel) and namespace.initial_soc is not None:
         log.warning("A published method takes no starting SOC, so --initial-soc sets only coulomb_soc_pct.")
     tracker = Tracker(estimator, PayloadBuilder(vehicle, start_unix_s=time.time()), namespace.publish_interval)
     with open_store(namespace.state_dir or (default_folder(vehicle) if source.live else None), vehicle) as store:

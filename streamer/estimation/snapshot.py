@@ -1,93 +1,133 @@
-"""An estimator's state, and its stored form: a checksum, a line of JSON, then three arrays of little-endian doubles."""
+"""The stored form of an estimator's state: a checksum, a line of JSON, then arrays of little-endian doubles.
+
+The tables here are the format. Each maps a stored name, which never changes, to where the value lives.
+"""
 
 import json
 import zlib
-from dataclasses import dataclass, field, fields, is_dataclass
+from collections.abc import Callable, Mapping
+from operator import attrgetter
+from types import SimpleNamespace
+from typing import Any
 
 import numpy as np
 
-from streamer.estimation.battery.features import FRAME_SHAPE, Interval, RollingFeatures
-from streamer.estimation.battery.model import Model
-from streamer.estimation.checks.health import Health, Swing
-from streamer.estimation.checks.screen import Screen
+from streamer.estimation.checks.clock import Clock
 from streamer.estimation.errors import InputError
-from streamer.estimation.filter.ekf import STATES, SocFilter
-from streamer.estimation.filter.suspects import Suspect
+from streamer.estimation.fused import Fused
+from streamer.estimation.published.estimator import Regression
 
-# The names of the fields below, and the order of the filter's states, are part of this format.
+Method = Fused | Regression
+Layout = Mapping[str, str]
+
 STATE_VERSION = 1
 CHECKSUM_BYTES = 4
 DAMAGED = "the saved estimator state is damaged. Start without it."
 
 
-@dataclass(slots=True)
-class Progress:
-    """Where the estimator is in its input."""
-
-    initial_soc_pct: float | None
-    origin_s: float | None = None
-    """The sample time at which `elapsed_s` is 0."""
-    elapsed_s: float = 0.0
-    good_s: float | None = None
-    """When the last good sample came."""
-    before_first: str | None = None
-    """The stored state from before the first reading after a start or gap, in hex, until another bears that out."""
-    backward_samples: int = 0
-    rejected_samples: int = 0
-    coulomb_pct: float | None = None
-    uncorrected_s: float = 0.0
-    fade: float = 0.0
-    """The share of the model's capacity that is lost."""
-    ticks: list[list[float]] = field(default_factory=list)
-    """The last few, for a published method."""
-    screen: Screen = field(default_factory=Screen)
-    health: Health = field(default_factory=Health)
-    features: RollingFeatures = field(default_factory=RollingFeatures)
+def _same(stored: str, home: str, names: str) -> Layout:
+    return {f"{stored}{name}": f"{home}.{name}" for name in names.split()}
 
 
-def pack_state(model: Model, progress: Progress, soc_filter: SocFilter) -> bytes:
+_SWING = "still_s low high rise fall"
+SHARED: Layout = {
+    **_same("", "clock", "origin_s elapsed_s backward_samples"),
+    **_same("", "screen", "good_s rejected_samples"),
+    "initial_soc_pct": "counter.initial_soc_pct",
+    "coulomb_pct": "counter.soc_pct",
+    **_same("screen.", "screen", "cell_v current_c resistance_v last_step_v doubted_step"),
+    "screen.temp_c": "screen.thermometer.temp_c",
+    "screen.temp_time_s": "screen.thermometer.time_s",
+    "screen.doubted_temp_c": "screen.thermometer.doubted_c",
+    "features.due_s": "clock.due_s",
+    **_same("features.", "features", "time_s age_s count_pct loads start_count_pct first_flow unseen window_weights"),
+    **_same("features.interval.", "features.interval", "counted_s gap_s charge_pct throughput_pct roughness_pct2"),
+}
+FUSED: Layout = {
+    **SHARED,
+    **_same("", "filter", "uncorrected_s fade"),
+    **_same("health.", "health", "voltage_stuck current_stuck inverted misfit_sigmas cell_v current_c"),
+    **_same("health.", "health", "frozen_pct liveliness froze_lively sign_votes"),
+    **_same("health.drop_swing.", "health.drop_swing", _SWING),
+    **_same("health.voltage_swing.", "health.voltage_swing", _SWING),
+}
+PUBLISHED: Layout = {**SHARED, "ticks": "ticks"}
+SUSPECT: Layout = {
+    name: name for name in ("state", "wide_variance", "narrow_variance", "trust", "start", "age_s", "limit")
+}
+# The arrays, in their order. That of the filter's states, and of the frame's columns, is part of the format too.
+FUSED_ARRAYS = ("filter.ekf.x", "filter.ekf.P", "features.frame")
+
+
+def pack_state(clock: Clock, method: Method, before_first: Method | None) -> bytes:
     """Store everything that the next estimate depends on."""
-    head = {"version": STATE_VERSION, "model": model.fingerprint, "progress": progress, "suspects": soc_filter.suspects}
-    arrays = np.concatenate([soc_filter.ekf.x, soc_filter.ekf.P.ravel(), progress.features.frame.ravel()])
-    body = json.dumps(head, default=_fields, separators=(",", ":")).encode() + b"\n" + arrays.astype("<f8").tobytes()
+    fused, stages = isinstance(method, Fused), _stages(clock, method)
+    progress = _read(stages, FUSED if fused else PUBLISHED)
+    progress["before_first"] = before_first and pack_state(clock, before_first, None).hex()
+    suspects = [_read(suspect, SUSPECT) for suspect in stages.filter.suspects] if fused else []
+    head = {"version": STATE_VERSION, "model": method.model.fingerprint, "progress": progress, "suspects": suspects}
+    arrays = (attrgetter(home)(stages).astype("<f8").tobytes() for home in (FUSED_ARRAYS if fused else ()))
+    # A caller's samples may hold NumPy's numbers.
+    body = json.dumps(head, default=np.generic.item, separators=(",", ":")).encode() + b"\n" + b"".join(arrays)
     return zlib.crc32(body).to_bytes(CHECKSUM_BYTES) + body
 
 
-def unpack_state(model: Model, snapshot: bytes) -> tuple[Progress, SocFilter]:
+def unpack_state(snapshot: bytes, new_method: Callable[[], Method]) -> tuple[Clock, Method, Method | None]:
     """The reverse of `pack_state`."""
     body = snapshot[CHECKSUM_BYTES:]
     if not body or zlib.crc32(body) != int.from_bytes(snapshot[:CHECKSUM_BYTES]):
         raise InputError(DAMAGED)
     try:
-        return _unpack(model, body)
+        return _unpack(body, new_method)
     except InputError:
         raise
     except (KeyError, TypeError, ValueError):
         raise InputError(DAMAGED) from None
 
 
-def _unpack(model: Model, body: bytes) -> tuple[Progress, SocFilter]:
+def _unpack(body: bytes, new_method: Callable[[], Method]) -> tuple[Clock, Method, Method | None]:
     line, _, numbers = body.partition(b"\n")
-    head = json.loads(line)
+    head, clock, method = json.loads(line), Clock(), new_method()
     if head["version"] > STATE_VERSION:
         raise InputError("the estimator state was saved by a newer soc-stream. Upgrade, or start without it.")
-    if head["model"] != model.fingerprint:
-        raise InputError(f"the estimator state was saved with another model than {model.name}. Start without it.")
+    if head["model"] != method.model.fingerprint:
+        raise InputError(
+            f"the estimator state was saved with another model than {method.model.name}. Start without it."
+        )
+    stages, progress = _stages(clock, method), head["progress"]
+    if isinstance(method, Fused):
+        _write(stages, FUSED, progress)
+        for suspect, stored in zip(method.filter.suspects, head["suspects"], strict=True):
+            _write(suspect, SUSPECT, stored)
+        arrays = [attrgetter(home)(stages) for home in FUSED_ARRAYS]
+        parts = np.split(np.frombuffer(numbers, "<f8"), np.cumsum([array.size for array in arrays[:-1]]))
+        for array, part in zip(arrays, parts, strict=True):
+            array[...] = part.reshape(array.shape)
+    else:
+        _write(stages, PUBLISHED, progress)
+        method.ticks = stages.ticks
+    before = progress["before_first"]
+    return clock, method, unpack_state(bytes.fromhex(before), new_method)[1] if before else None
 
-    soc_filter, saved = SocFilter(model), head["progress"]
-    mean, covariance, frame = np.split(np.frombuffer(numbers, "<f8").astype(np.float64), [STATES, STATES + STATES**2])
-    soc_filter.ekf.x, soc_filter.ekf.P = mean, covariance.reshape(STATES, STATES)
-    soc_filter.suspects = [Suspect(**suspect) for suspect in head["suspects"]]
-    features, health = saved["features"], saved["health"]
-    features |= {"interval": Interval(**features["interval"]), "frame": frame.reshape(FRAME_SHAPE)}
-    health |= {name: Swing(**health[name]) for name in ("drop_swing", "voltage_swing")}
-    saved |= {"screen": Screen(**saved["screen"]), "health": Health(**health), "features": RollingFeatures(**features)}
-    return Progress(**saved), soc_filter
+
+def _stages(clock: Clock, method: Method) -> SimpleNamespace:
+    return SimpleNamespace(clock=clock, **vars(method))
 
 
-def _fields(value: object) -> object:
-    if is_dataclass(value):
-        return {f.name: getattr(value, f.name) for f in fields(value) if f.name != "frame"}
-    if isinstance(value, np.generic):  # A caller's samples may hold NumPy's numbers.
-        return value.item()
-    raise TypeError(f"cannot store {type(value).__name__}")
+def _read(root: object, layout: Layout) -> dict[str, Any]:
+    stored: dict[str, Any] = {}
+    for name, home in layout.items():
+        *tables, key = name.split(".")
+        table = stored
+        for part in tables:
+            table = table.setdefault(part, {})
+        table[key] = attrgetter(home)(root)
+    return stored
+
+
+def _write(root: object, layout: Layout, stored: Any) -> None:
+    for name, home in layout.items():
+        value, (owner, _, attribute) = stored, home.rpartition(".")
+        for part in name.split("."):
+            value = value[part]
+        setattr(attrgetter(owner)(root) if owner else root, attribute, value)

@@ -41,3 +41,8 @@ class Estimate:
     rejected_samples: int
     status: Status
     reason: str | None
+
+
+def percent(value: float) -> float:
+    """The nearest value from 0 to 100."""
+    return 0.0 if value < 0 else 100.0 if value > 100 else value

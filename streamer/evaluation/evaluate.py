@@ -9,7 +9,7 @@ from typing import Self
 
 import numpy as np
 
-from streamer.estimation.battery.model import Model
+from streamer.estimation.battery.model import Battery, Model
 from streamer.estimation.checks.screen import refuse_other_battery
 from streamer.estimation.errors import InputError
 from streamer.estimation.estimator import Estimator
@@ -59,7 +59,7 @@ def run_trip(estimator: Estimator, trip: Trip) -> Run:
     )
 
 
-def evaluate_trip(model: Model, trip: Trip, *, initial_soc_pct: float | None = None) -> Evaluation:
+def evaluate_trip(model: Battery, trip: Trip, *, initial_soc_pct: float | None = None) -> Evaluation:
     """Score the fused estimate and each of its parts alone."""
     if np.isnan(trip.soc_pct).all():
         raise InputError(
@@ -71,7 +71,7 @@ def evaluate_trip(model: Model, trip: Trip, *, initial_soc_pct: float | None = N
     without_forest = Estimator(model, initial_soc_pct=initial_soc_pct, use_forest=False)
     run = run_trip(whole, trip)
     # A published method has neither part, so both stay empty.
-    circuit = run.forest if model.published else run_trip(without_forest, trip).fused
+    circuit = run_trip(without_forest, trip).fused if isinstance(model, Model) else run.forest
     return Evaluation.from_tracks(
         trip.name, {"fused": run.fused, "forest": run.forest, "counter": run.counter, "circuit": circuit}
     )

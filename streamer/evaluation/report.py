@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 from html import escape
 
 from streamer.estimation.battery.forest import INPUT_NAMES
-from streamer.estimation.battery.model import Model
+from streamer.estimation.battery.model import Battery
 from streamer.evaluation.evaluate import Evaluation
 from streamer.evaluation.metrics import Metrics
 from streamer.evaluation.plots import error_distribution_plot, importance_plot, trip_plot
@@ -30,7 +30,7 @@ tbody th { font-weight: normal; }
 
 
 def render_report(
-    trips: Sequence[Evaluation], pooled: Evaluation, *, model: Model, initial_soc_pct: float | None
+    trips: Sequence[Evaluation], pooled: Evaluation, *, model: Battery, initial_soc_pct: float | None
 ) -> str:
     """Return the page: pooled figures, a table of the trips, then each trip with its plots."""
     start = "no starting SOC" if initial_soc_pct is None else f"a starting SOC of {initial_soc_pct:g} %"
@@ -62,7 +62,7 @@ Trips that the model was trained on flatter it.</p>
 """
 
 
-def _importance(model: Model) -> str:
+def _importance(model: Battery) -> str:
     stored = model.card.get("importance")
     if not isinstance(stored, dict):
         return ""

@@ -9,7 +9,7 @@ import pandas as pd
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as sql
 
-from streamer.estimation.battery.model import Model
+from streamer.estimation.battery.model import Battery
 from streamer.estimation.errors import InputError
 from streamer.fleet.vehicle import KEYS, Assignments, Vehicle
 from streamer.records.payload import VEHICLE_ID, Payload
@@ -22,7 +22,7 @@ SCHEMA = ", ".join(
 )
 
 
-def estimate(samples: DataFrame, model: Model | Assignments) -> DataFrame:
+def estimate(samples: DataFrame, model: Battery | Assignments) -> DataFrame:
     """`samples` has a `vehicle` column and those of the plain trip, in Unix time. It may be a stream."""
     assignments = model if isinstance(model, Assignments) else Assignments(model)
     rows = plain(samples).where(usable())

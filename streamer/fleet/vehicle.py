@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from math import inf, nan
 
-from streamer.estimation.battery.model import Model
+from streamer.estimation.battery.model import Battery
 from streamer.estimation.errors import InputError
 from streamer.estimation.estimator import Estimator
 from streamer.estimation.types import Sample
@@ -25,15 +25,15 @@ _HEAD = struct.Struct("<Bdd")
 class Assignments:
     """Models by patterns of ids, such as van-*. The first that fits wins."""
 
-    default: Model
-    by_pattern: tuple[tuple[str, Model], ...] = ()
+    default: Battery
+    by_pattern: tuple[tuple[str, Battery], ...] = ()
 
-    def model_for(self, vehicle: str) -> Model:
+    def model_for(self, vehicle: str) -> Battery:
         return next((model for pattern, model in self.by_pattern if fnmatchcase(vehicle, pattern)), self.default)
 
 
 class Vehicle:
-    def __init__(self, name: str, model: Model) -> None:
+    def __init__(self, name: str, model: Battery) -> None:
         self.tracker = Tracker(Estimator(model), PayloadBuilder(name, start_unix_s=0.0))
         self.late = 0
         """Rows dropped because they were no newer than the last."""

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from streamer.estimation.battery.features import MAX_COUNTED_GAP_S, REFERENCE_TEMP_C, TICK_TOLERANCE_S, Array
-from streamer.estimation.battery.model import Model
-from streamer.estimation.published.method import Published, windows
+from streamer.estimation.battery.features import MAX_COUNTED_GAP_S, REFERENCE_TEMP_C, Array
+from streamer.estimation.checks.clock import TICK_TOLERANCE_S
+from streamer.estimation.published.method import Published, PublishedModel, windows
 from streamer.evaluation.metrics import Track, measure, pool
 from streamer.papers.barnacles import barnacles
 from streamer.papers.catalogue import Method
@@ -129,7 +129,7 @@ def train_method(
     capacity_ah: float | None = None,
     seed: int = 0,
     progress: Callable[[str], object] = lambda step: None,
-) -> Model:
+) -> PublishedModel:
     """As `train`. A circuit is fitted too, but only to screen the samples and to give the energy left."""
     data = prepare(trips, cells, capacity_ah)
     pack, dealt = (data.cells, data.capacity_ah), list(zip(data.outings, data.groups, strict=True))
@@ -152,7 +152,15 @@ def train_method(
     card = summary(data, coverage, seed) | {"settings": dict(method.settings)}
     card |= {"whole": asdict(measure(_bounded(whole, half_pct))), "joined": asdict(measure(_bounded(joined, half_pct)))}
     published = replace(published, half_width_pct=half_pct)
-    return Model.of_method(published, name, *pack, fit_circuit(rows), coverage, card)
+    return PublishedModel(
+        name=name,
+        cells=data.cells,
+        capacity_ah=data.capacity_ah,
+        circuit=fit_circuit(rows),
+        coverage=coverage,
+        card=card,
+        published=published,
+    )
 
 
 def _bounded(some: Track, half_pct: float) -> Track:

@@ -1,9 +1,9 @@
 """What training found, in words."""
 
-from streamer.estimation.battery.model import Model
+from streamer.estimation.battery.model import Battery
 
 
-def describe(model: Model) -> str:
+def describe(model: Battery) -> str:
     """The pack, the range that the data covered, and the cross-validated error."""
     card, coverage = model.card, model.coverage
     temperature = "no temperature" if coverage.temp_c is None else "{:z.0f} to {:z.0f} C".format(*coverage.temp_c)

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from scipy.ndimage import median_filter
 
 from streamer.estimation.battery.features import MAX_COUNTED_GAP_S, Array
-from streamer.estimation.checks.screen import MAX_TEMP_C, MIN_TEMP_C
+from streamer.estimation.checks.thermometer import MAX_TEMP_C, MIN_TEMP_C
 from streamer.estimation.errors import InputError
 from streamer.records.trip import Trip
 

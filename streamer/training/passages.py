@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from streamer.estimation.battery.features import FRAME_SHAPE, REFERENCE_TEMP_C, Array, RollingFeatures
 from streamer.estimation.battery.forest import MAX_AGE_S
+from streamer.estimation.checks.clock import Clock
 from streamer.records.trip import Trip
 
 # More rows than these make training slower and no better.
@@ -80,11 +81,12 @@ def collect_rows(
 def _ticks(
     trip: Trip, cells: int, capacity_ah: float, stride: int
 ) -> Iterator[tuple[Array, float, float, float, float]]:
-    features, throughput_pct, tick = RollingFeatures(), 0.0, 0
+    clock, features, throughput_pct, tick = Clock(), RollingFeatures(), 0.0, 0
     temp_c = np.nan_to_num(trip.battery_temp_c, nan=REFERENCE_TEMP_C)
     elapsed_s = (trip.time_s - trip.time_s[0]).tolist()
     for row, current_c in enumerate((trip.current_a / capacity_ah).tolist()):
-        if features.add(elapsed_s[row], current_c):
+        features.add(elapsed_s[row], current_c)
+        if clock.place(elapsed_s[row]) and clock.tick():
             throughput_pct += features.tick(float(trip.voltage_v[row]) / cells, float(temp_c[row])).throughput_pct
             if tick % stride == 0 and np.isfinite(trip.soc_pct[row]):
                 above_air_c = trip.battery_temp_c[row] - trip.ambient_temp_c[row]

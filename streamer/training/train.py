@@ -106,7 +106,15 @@ def train(
         noise, coverage = Noise((), (), 0.0, capacity_share, NORMAL_SIGMAS), coverage_of(some, data.with_temperature)
         familiarity = fit_familiarity(some, np.array(groups))
         return Model(
-            name, data.cells, data.capacity_ah, circuit, export_forest(fitted), noise, coverage, familiarity, card=card
+            name=name,
+            cells=data.cells,
+            capacity_ah=data.capacity_ah,
+            circuit=circuit,
+            coverage=coverage,
+            card=card,
+            forest=export_forest(fitted),
+            noise=noise,
+            familiarity=familiarity,
         )
 
     # Neighbouring trips often share a day, so they are held out together.

@@ -6,9 +6,8 @@ import pytest
 
 from streamer import Estimator, InputError, load_model
 from streamer.estimation.battery.archive import read_archive, write_archive
-from streamer.estimation.battery.model import Model
 from streamer.estimation.battery.model_file import save_model
-from streamer.estimation.published.method import windows
+from streamer.estimation.published.method import PublishedModel, windows
 from streamer.papers.barnacles import barnacles, random_search
 from streamer.papers.catalogue import METHODS
 from streamer.papers.train import cleaned, examples, fit, ticks_of, train_method
@@ -37,7 +36,17 @@ def small(name):
 
 def stored(published, path):
     ours = load_model("bmw-i3-60ah")
-    save_model(Model.of_method(published, "rival", *PACK, ours.circuit, ours.coverage, {}), path)
+    save_model(
+        PublishedModel(
+            name="rival",
+            cells=PACK[0],
+            capacity_ah=PACK[1],
+            circuit=ours.circuit,
+            coverage=ours.coverage,
+            published=published,
+        ),
+        path,
+    )
     return path
 
 

@@ -3,7 +3,7 @@
 import argparse
 
 from streamer.cli.options import model_options
-from streamer.estimation.battery.model import Model
+from streamer.estimation.battery.model import Battery
 from streamer.estimation.errors import InputError
 from streamer.fleet.vehicle import Assignments
 from streamer.storage.toml_file import Table
@@ -12,7 +12,7 @@ from streamer.vehicles.profile import model_in, shipped_profiles
 
 def from_arguments(namespace: argparse.Namespace) -> Assignments:
     tables: list[Table] = namespace.config_table.tables("vehicles") if namespace.config_table else []
-    by_pattern, loaded = list[tuple[str, Model]](), dict[str, Model]()
+    by_pattern, loaded = list[tuple[str, Battery]](), dict[str, Battery]()
     for table in tables:
         table.allow(("ids", "vehicle", "model", "cells", "capacity_ah"))
         patterns, profile = table.need("ids", list), table.get("vehicle", str)

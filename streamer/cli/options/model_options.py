@@ -4,7 +4,7 @@ import argparse
 import logging
 import math
 
-from streamer.estimation.battery.model import Model
+from streamer.estimation.battery.model import Battery
 from streamer.estimation.battery.model_file import load_model, shipped_models
 from streamer.vehicles.profile import DEFAULT_PROFILE, load_profile
 
@@ -29,7 +29,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--capacity-ah", metavar="AH", type=positive_number, help="capacity of the pack")
 
 
-def from_arguments(namespace: argparse.Namespace, *, on_vehicle: bool = False) -> Model:
+def from_arguments(namespace: argparse.Namespace, *, on_vehicle: bool = False) -> Battery:
     """Load the model that the options ask for. Flags win over the profile.
 
     `on_vehicle` says that the samples are from a bus, and so not from the car that a shipped model was trained on.

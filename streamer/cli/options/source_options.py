@@ -10,7 +10,7 @@ from functools import partial
 from pathlib import Path
 
 from streamer.cli.options import model_options, trip_options
-from streamer.estimation.battery.model import Model
+from streamer.estimation.battery.model import Battery
 from streamer.estimation.checks.screen import refuse_other_battery
 from streamer.estimation.errors import InputError
 from streamer.records.reading import Reading, Silence
@@ -31,7 +31,7 @@ class Source:
     """A source, with the model that suits it."""
 
     readings: AsyncIterable[Reading | Silence]
-    model: Model
+    model: Battery
     name: str
     default_id: str
     live: bool = False
@@ -114,7 +114,7 @@ def _live(namespace: argparse.Namespace) -> Source:
 
 
 async def _watched(
-    source: AsyncIterable[Reading | Silence], model: Model, name: str
+    source: AsyncIterable[Reading | Silence], model: Battery, name: str
 ) -> AsyncIterator[Reading | Silence]:
     """Say so if the first readings are another battery's. The estimator gives nothing for them, and a service waits."""
     voltages_v: list[float] = []
@@ -129,7 +129,7 @@ async def _watched(
         yield item
 
 
-def _checked(readings: Iterator[Reading], model: Model, name: str) -> Iterator[Reading]:
+def _checked(readings: Iterator[Reading], model: Battery, name: str) -> Iterator[Reading]:
     """Return the same readings once their start has been checked, so that a refused file opens no sink."""
     start: list[Reading] = []
     live = 0

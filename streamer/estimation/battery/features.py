@@ -29,8 +29,6 @@ REFERENCE_TEMP_C = 25.0
 COLDNESS_PER_C = 0.03
 # Charge transfer follows asinh(k i), after Butler and Volmer. Only the current and the three fast pairs bend.
 BEND_PER_C, BENT_LOADS = 1.5, 4
-# Sample times that should fall on a whole second miss it by rounding.
-TICK_TOLERANCE_S = 1e-6
 
 # The columns of a frame. The first TERMS are what the circuit's voltage is linear in; see `circuit_terms`.
 LOADS = 1 + len(RC_TAUS_S)
@@ -65,6 +63,11 @@ class Interval:
     roughness_pct2: float = 0.0
     """The sum of (change in current x time step)^2: how much the count may have missed between samples."""
 
+    @property
+    def step_s(self) -> float:
+        """The time since the last tick, or 0 at the first after a start or a gap."""
+        return 0.0 if self.gap_s else self.counted_s
+
 
 @dataclass(slots=True)
 class RollingFeatures:
@@ -74,7 +77,6 @@ class RollingFeatures:
     """
 
     time_s: float | None = None
-    due_s: float = 0.0
     age_s: float = 0.0
     """Seconds since the start or the last gap."""
     count_pct: float = 0.0
@@ -89,20 +91,23 @@ class RollingFeatures:
     interval: Interval = field(default_factory=Interval)
     frame: Array = field(default_factory=lambda: np.zeros(FRAME_SHAPE))
 
-    def add(self, elapsed_s: float, current_c: float) -> bool:
-        """Count one sample, and say whether a tick is due."""
+    def add(self, elapsed_s: float, current_c: float) -> None:
+        """Count one sample."""
         step_s = float("inf") if self.time_s is None else elapsed_s - self.time_s
         if step_s > MAX_COUNTED_GAP_S:
             self._restart(step_s, current_c)
         elif step_s > 0:
             self._count(step_s, current_c)
         self.time_s = elapsed_s
-        return elapsed_s >= self.due_s
+
+    def lengthen_step(self, by_s: float) -> None:
+        """The next sample comes this much later than its time says."""
+        if self.time_s is not None:
+            self.time_s -= by_s
 
     def tick(self, cell_v: float, temp_c: float) -> Interval:
         """Bring `frame` up to date, and return what happened since the last tick."""
         interval, self.interval = self.interval, Interval()
-        self.due_s = ((self.time_s or 0.0) + TICK_TOLERANCE_S) // 1 + 1 - TICK_TOLERANCE_S
         # Exponential means, each divided by its own total weight so that a young window is not pulled towards 0.
         gains, weights, step_s = [1.0], self.window_weights, max(interval.counted_s, 0.5)
         for k, window_s in enumerate(WINDOWS_S):

@@ -7,18 +7,19 @@ from functools import cached_property
 from math import hypot
 from typing import Any, Self
 
-import numpy as np
-
 from streamer.estimation.battery.circuit import Circuit
-from streamer.estimation.battery.familiarity import DAYS_SHAPE, Familiarity
-from streamer.estimation.battery.features import coldness
-from streamer.estimation.battery.forest import LEAF, Forest
-from streamer.estimation.battery.noise import FOREST_SIZES, VOLTAGE_SIZES, Noise, Spread
-from streamer.estimation.published.method import Published
+from streamer.estimation.battery.familiarity import Familiarity
+from streamer.estimation.battery.features import Array, coldness
+from streamer.estimation.battery.forest import Forest
+from streamer.estimation.battery.noise import Noise, Spread
 
 Range = tuple[float, float]
 # A pack this much warmer than the air has twice the variance in its errors. Chosen by cross-validation.
 BUSY_C = 7.0
+# Outside this share of the training data's voltages it is another battery, or the contactors are open.
+LOWEST_VOLTAGE_SHARE, HIGHEST_VOLTAGE_SHARE = 0.7, 1.15
+# No current is believed beyond the larger of this rate and three times the training data's.
+MAX_RATE_C, MAX_RATE_FACTOR = 20.0, 3.0
 
 
 @dataclass(frozen=True, slots=True)
@@ -33,51 +34,70 @@ class Coverage:
     typical_temp_c: float
 
 
-@dataclass(frozen=True, eq=False)
-class Model:
-    """A battery of `cells` in series. All but the pack's size is per cell and per unit of capacity."""
+@dataclass(frozen=True, slots=True)
+class Limits:
+    """The cell voltages and the current beyond which a reading is not from this battery."""
+
+    low_v: float
+    high_v: float
+    rate_c: float
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Battery:
+    """What every model knows of `cells` in series. All but the pack's size is per cell and per unit of capacity."""
 
     name: str
     cells: int
     capacity_ah: float
     circuit: Circuit = field(repr=False)
-    forest: Forest = field(repr=False)
-    noise: Noise = field(repr=False)
     coverage: Coverage = field(repr=False)
-    familiarity: Familiarity = field(repr=False)
     spread: Spread = field(default=Spread(), repr=False)
     generic: bool = False
     """Whether it stands for a chemistry, and must be given a pack's size."""
     card: Mapping[str, Any] = field(default_factory=dict, repr=False)
     """What training measured. The estimator does not read it."""
-    published: Published | None = field(default=None, repr=False)
-    """A paper's method, which then gives the SOC in place of the filter."""
 
-    @classmethod
-    def of_method(
-        cls,
-        published: Published,
-        name: str,
-        cells: int,
-        capacity_ah: float,
-        circuit: Circuit,
-        coverage: Coverage,
-        card: Mapping[str, Any],
-    ) -> Self:
-        """A model whose forest, errors and count of days are blank, since only the filter uses them."""
-        leaf = Forest(np.zeros(1, np.int32), np.full(1, LEAF, np.int8), np.zeros(1), np.zeros(1, np.int32))
-        noise = Noise((0.0,) * VOLTAGE_SIZES, (0.0,) * FOREST_SIZES, 0.5, 0.0, 1.0)
-        days = Familiarity(np.zeros(DAYS_SHAPE))
-        return cls(name, cells, capacity_ah, circuit, leaf, noise, coverage, days, card=card, published=published)
+    def __deepcopy__(self, memo: object) -> Self:
+        return self  # It never changes, so copies of an estimator's stages share it.
+
+    @cached_property
+    def limits(self) -> Limits:
+        (low_v, high_v), ocv_v = self.coverage.cell_v, self.circuit.ocv_v
+        rate_c = max(MAX_RATE_C, MAX_RATE_FACTOR * max(map(abs, self.coverage.current_c)))
+        return Limits(
+            min(low_v, ocv_v[0]) * LOWEST_VOLTAGE_SHARE, max(high_v, ocv_v[-1]) * HIGHEST_VOLTAGE_SHARE, rate_c
+        )
+
+    @property
+    def voltage_range_v(self) -> Range:
+        """The pack voltages that can come from this battery."""
+        return self.cells * self.limits.low_v, self.cells * self.limits.high_v
 
     @cached_property
     def fingerprint(self) -> str:
-        """Equal for two models if an estimator's state carries over from one to the other."""
-        digest = hashlib.sha256(f"{self.cells} {float(self.capacity_ah)!r}".encode())
-        digest.update(self.published.method.encode() if self.published else b"")
-        for array in (self.circuit.table, self.forest.value):
+        """Equal for two models if an estimator's state carries over exactly from one to the other."""
+        method, learnt = self._identity()
+        digest = hashlib.sha256(f"{self.cells} {float(self.capacity_ah)!r}{method}".encode())
+        for array in (self.circuit.table, learnt):
             digest.update(array.astype("<f8").tobytes())
         return digest.hexdigest()[:16]
+
+    def for_other_battery(self, spread_pct: float) -> Self:
+        """The model for another battery of its type, whose curve may be off by this standard deviation in points."""
+        return replace(self, spread=replace(self.spread, soc_pct=max(self.spread.soc_pct, spread_pct)))
+
+    def _identity(self) -> tuple[str, Array]:
+        raise NotImplementedError
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Model(Battery):
+    """A battery with what the filter needs: the forest, and how it and the circuit err."""
+
+    forest: Forest = field(repr=False)
+    noise: Noise = field(repr=False)
+    familiarity: Familiarity = field(repr=False)
 
     def doubt(self, soc_pct: float, temp_c: float, novelty: float, above_air_c: float) -> float:
         """The factor on the fitted errors.
@@ -89,6 +109,5 @@ class Model:
         history = hypot(1.0, above_air_c / BUSY_C) if above_air_c > 0 else 1.0
         return scarcity * history * coldness(temp_c) / coldness(self.coverage.typical_temp_c)
 
-    def for_other_battery(self, spread_pct: float) -> Self:
-        """The model for another battery of its type, whose curve may be off by this standard deviation in points."""
-        return replace(self, spread=replace(self.spread, soc_pct=max(self.spread.soc_pct, spread_pct)))
+    def _identity(self) -> tuple[str, Array]:
+        return "", self.forest.value

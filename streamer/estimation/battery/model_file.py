@@ -14,10 +14,10 @@ from streamer.estimation.battery.archive import Arrays, damaged, read_archive, w
 from streamer.estimation.battery.circuit import TABLE_SHAPE, Circuit
 from streamer.estimation.battery.familiarity import DAYS_SHAPE, Familiarity
 from streamer.estimation.battery.forest import INPUT_NAMES, Forest
-from streamer.estimation.battery.model import Coverage, Model, Range
+from streamer.estimation.battery.model import Battery, Coverage, Model, Range
 from streamer.estimation.battery.noise import FOREST_SIZES, VOLTAGE_SIZES, Noise, Spread
 from streamer.estimation.errors import InputError
-from streamer.estimation.published.method import Published
+from streamer.estimation.published.method import Published, PublishedModel
 
 # The meaning of the arrays rests on the constants of features, circuit, forest and noise. Changing those that shape
 # them needs a new version, and a way to run this one.
@@ -35,7 +35,7 @@ def shipped_models() -> dict[str, Path]:
     return {file.stem: file for file in sorted(files) if file.suffix == ".npz"}
 
 
-def load_model(name: str | PathLike[str], *, cells: int | None = None, capacity_ah: float | None = None) -> Model:
+def load_model(name: str | PathLike[str], *, cells: int | None = None, capacity_ah: float | None = None) -> Battery:
     """Load a shipped model by name, or any by path, scaled to a pack's size if one is given. A generic one needs it."""
     shipped = shipped_models()
     path = shipped.get(name, Path(name)) if isinstance(name, str) else Path(name)
@@ -58,22 +58,24 @@ def load_model(name: str | PathLike[str], *, cells: int | None = None, capacity_
     return _sized(model, cells, capacity_ah)
 
 
-def save_model(model: Model, path: Path) -> None:
+def save_model(model: Battery, path: Path) -> None:
     """Write a model; the same model always gives the same bytes."""
     metadata = {
         "version": MODEL_VERSION,
         **{key: getattr(model, key) for key in ("name", "cells", "capacity_ah", "generic", "card")},
-        **{key: asdict(getattr(model, key)) for key in ("noise", "coverage", "spread")},
+        **{key: asdict(getattr(model, key)) for key in ("coverage", "spread")},
     }
-    forest = {f"forest_{key}": getattr(model.forest, key) for key in ("roots", "feature", "value", "right")}
-    arrays = {"circuit": model.circuit.table, "days": model.familiarity.days, **forest}
-    if model.published:
+    arrays: dict[str, Any] = {"circuit": model.circuit.table}
+    if isinstance(model, Model):
+        metadata["noise"], arrays["days"] = asdict(model.noise), model.familiarity.days
+        arrays |= {f"forest_{key}": getattr(model.forest, key) for key in ("roots", "feature", "value", "right")}
+    elif isinstance(model, PublishedModel):
         metadata["published"] = model.published.description()
         arrays |= {METHOD_PREFIX + name: array for name, array in model.published.arrays.items()}
     write_archive(path, metadata, arrays)
 
 
-def _sized(model: Model, cells: int | None, capacity_ah: float | None) -> Model:
+def _sized(model: Battery, cells: int | None, capacity_ah: float | None) -> Battery:
     if model.generic and (cells is None or capacity_ah is None):
         raise InputError(f"model {model.name} is generic, and needs the pack's size. Give --cells and --capacity-ah.")
     if cells is not None and not (isinstance(cells, Integral) and 0 < cells < MAX_MAGNITUDE):
@@ -83,10 +85,11 @@ def _sized(model: Model, cells: int | None, capacity_ah: float | None) -> Model:
     return replace(model, cells=int(cells or model.cells), capacity_ah=float(capacity_ah or model.capacity_ah))
 
 
-def _model(metadata: dict[str, Any], arrays: Arrays) -> Model:
-    table = arrays["circuit"].astype(np.float64)
-    if table.shape != TABLE_SHAPE or np.abs(table).max() > MAX_MAGNITUDE or (np.diff(table[0]) <= 0).any():
-        raise ValueError("its circuit is not one")
+def _model(metadata: dict[str, Any], arrays: Arrays) -> Battery:
+    battery = _battery(metadata, arrays)
+    if "published" in metadata:
+        own = {key.removeprefix(METHOD_PREFIX): a for key, a in arrays.items() if key.startswith(METHOD_PREFIX)}
+        return PublishedModel(**battery, published=Published.checked(metadata["published"], own))
     roots, feature, value, right = (arrays[f"forest_{key}"] for key in ("roots", "feature", "value", "right"))
     if any(a.ndim != 1 or a.dtype.kind != "i" for a in (roots, feature, right)) or value.ndim != 1:
         raise ValueError("its forest has the wrong shape")
@@ -96,35 +99,41 @@ def _model(metadata: dict[str, Any], arrays: Arrays) -> Model:
     days = arrays["days"].astype(np.float64)
     if days.shape != DAYS_SHAPE or days.min() < 0:
         raise ValueError("its count of training days is not one")
-    name, cells, card, noise, coverage = (metadata[key] for key in ("name", "cells", "card", "noise", "coverage"))
+    return Model(**battery, forest=forest, noise=_noise(metadata["noise"]), familiarity=Familiarity(days))
+
+
+def _battery(metadata: dict[str, Any], arrays: Arrays) -> dict[str, Any]:
+    table = arrays["circuit"].astype(np.float64)
+    if table.shape != TABLE_SHAPE or np.abs(table).max() > MAX_MAGNITUDE or (np.diff(table[0]) <= 0).any():
+        raise ValueError("its circuit is not one")
+    name, cells, card, coverage = (metadata[key] for key in ("name", "cells", "card", "coverage"))
     if not (isinstance(name, str) and type(cells) is int and 0 < cells < MAX_MAGNITUDE and isinstance(card, dict)):
         raise ValueError("its name, cells or card are not valid")
-    of_method = {key.removeprefix(METHOD_PREFIX): a for key, a in arrays.items() if key.startswith(METHOD_PREFIX)}
-    return Model(
-        name=name,
-        cells=cells,
-        capacity_ah=_number(metadata["capacity_ah"], 1 / MAX_MAGNITUDE),
-        circuit=Circuit(table),
-        forest=forest,
-        noise=Noise(
-            voltage=_sizes(noise["voltage"], VOLTAGE_SIZES),
-            forest=_sizes(noise["forest"], FOREST_SIZES),
-            voltage_share=_number(noise["voltage_share"], 0.01, 0.99),
-            capacity_share=_number(noise["capacity_share"], 0),
-            bound_sigmas=_number(noise["bound_sigmas"], 1),
-        ),
-        coverage=Coverage(
+    return {
+        "name": name,
+        "cells": cells,
+        "capacity_ah": _number(metadata["capacity_ah"], 1 / MAX_MAGNITUDE),
+        "circuit": Circuit(table),
+        "coverage": Coverage(
             soc_pct=_range(coverage["soc_pct"]),
             cell_v=_range(coverage["cell_v"]),
             current_c=_range(coverage["current_c"]),
             temp_c=None if coverage["temp_c"] is None else _range(coverage["temp_c"], *TEMP_LIMITS_C),
             typical_temp_c=_number(coverage["typical_temp_c"], *TEMP_LIMITS_C),
         ),
-        familiarity=Familiarity(days),
-        spread=Spread(**{key: _number(value, 0) for key, value in dict(metadata["spread"]).items()}),
-        generic=bool(metadata["generic"]),
-        card=card,
-        published=Published.checked(metadata["published"], of_method) if "published" in metadata else None,
+        "spread": Spread(**{key: _number(value, 0) for key, value in dict(metadata["spread"]).items()}),
+        "generic": bool(metadata["generic"]),
+        "card": card,
+    }
+
+
+def _noise(noise: dict[str, Any]) -> Noise:
+    return Noise(
+        voltage=_sizes(noise["voltage"], VOLTAGE_SIZES),
+        forest=_sizes(noise["forest"], FOREST_SIZES),
+        voltage_share=_number(noise["voltage_share"], 0.01, 0.99),
+        capacity_share=_number(noise["capacity_share"], 0),
+        bound_sigmas=_number(noise["bound_sigmas"], 1),
     )
 
 

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from math import expm1
 
+from streamer.estimation.battery.features import MAX_COUNTED_GAP_S
 from streamer.estimation.battery.model import Coverage, Range
 
 # A value that stays exactly the same while the other swings up and down by this much cell voltage is stuck.
@@ -44,6 +45,28 @@ class Swing:
 
 
 @dataclass(slots=True)
+class Faults:
+    """What is wrong at a tick."""
+
+    lost: str | None = None
+    """Why there is no usable sample."""
+    inverted: bool = False
+    voltage_stuck: bool = False
+    current_stuck: bool = False
+    misfit: bool = False
+    no_temp: bool = False
+    unfamiliar: str | None = None
+    """How the input lies outside the training data."""
+    unconfirmed: bool = False
+    """One reading is all that there has been since the last gap."""
+
+    @property
+    def blind(self) -> bool:
+        """Whether the voltage says nothing of the SOC."""
+        return bool(self.lost) or self.voltage_stuck or self.current_stuck
+
+
+@dataclass(slots=True)
 class Health:
     """The faults that only show over many ticks."""
 
@@ -61,6 +84,18 @@ class Health:
     voltage_swing: Swing = field(default_factory=Swing)
     sign_votes: list[float] = field(default_factory=lambda: [0.0, 0.0])
     """Fading sums of the steps in which voltage and current moved the same way, and opposite ways."""
+
+    def faults(self, lost: str | None) -> Faults:
+        return Faults(lost, self.inverted, self.voltage_stuck, self.current_stuck, self.misfit_sigmas > MISFIT_SIGMAS)
+
+    def countable(self, current_c: float) -> tuple[float, float]:
+        """The current to count: none while its sensor stands still. Once it moves, that spell was a gap this long."""
+        if not self.current_stuck or self.voltage_stuck:
+            return current_c, 0.0
+        if current_c == self.current_c:
+            return 0.0, 0.0
+        self.current_stuck = False
+        return current_c, max(self.voltage_swing.still_s, 2 * MAX_COUNTED_GAP_S)
 
     def watch(self, cell_v: float, current_c: float, resistance_v: float, step_s: float, charge_pct: float) -> None:
         """Take one tick. A `step_s` of 0 marks the first after a start or a gap."""
@@ -89,10 +124,6 @@ class Health:
     def watch_fit(self, sigmas: float, step_s: float) -> None:
         """Take the distance from the estimate to the SOC that the voltage implies."""
         self.misfit_sigmas += -expm1(-step_s / MISFIT_MEMORY_S) * (min(sigmas, 3 * MISFIT_SIGMAS) - self.misfit_sigmas)
-
-    @property
-    def misfit(self) -> bool:
-        return self.misfit_sigmas > MISFIT_SIGMAS
 
 
 def novelty(coverage: Coverage, soc_pct: float, current_c: float, temp_c: float) -> tuple[float, str | None]:

@@ -1,36 +1,26 @@
 """Keep readings that no battery could give away from the estimate."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
-from math import isfinite
+from dataclasses import dataclass, field
 from statistics import median
 from typing import Literal
 
-from streamer.estimation.battery.features import coldness
-from streamer.estimation.battery.model import Model
+from streamer.estimation.battery.features import MAX_COUNTED_GAP_S, coldness
+from streamer.estimation.battery.model import Battery
+from streamer.estimation.checks.thermometer import Thermometer
 from streamer.estimation.errors import WrongBatteryError
+from streamer.estimation.types import Sample
 
-# Outside this share of the training data's voltages it is another battery, or the contactors are open.
-LOWEST_VOLTAGE_SHARE, HIGHEST_VOLTAGE_SHARE = 0.7, 1.15
-# No current is believed beyond the larger of this rate and three times the training data's.
-MAX_RATE_C, MAX_RATE_FACTOR = 20.0, 3.0
-MIN_TEMP_C, MAX_TEMP_C = -45.0, 90.0
 # A step in voltage may differ from resistance x the step in current by this much, plus a factor either way.
 STEP_TOLERANCE_V, STEP_FACTOR = 0.08, 4.0
-MAX_TEMP_STEP_C = 8.0
+# The last good reading stands in for wild ones for this long.
+MAX_HELD_S = 5.0
 
 
-def voltage_range_v(model: Model) -> tuple[float, float]:
-    """The pack voltages that can come from the model's battery."""
-    low_v, high_v = model.coverage.cell_v
-    low_v, high_v = min(low_v, model.circuit.ocv_v[0]), max(high_v, model.circuit.ocv_v[-1])
-    return model.cells * low_v * LOWEST_VOLTAGE_SHARE, model.cells * high_v * HIGHEST_VOLTAGE_SHARE
-
-
-def refuse_other_battery(model: Model, voltages_v: Iterable[float], place: str) -> None:
+def refuse_other_battery(model: Battery, voltages_v: Iterable[float], place: str) -> None:
     """Raise WrongBatteryError if most of the voltages that are not 0 cannot come from the model's battery."""
     live_v = [voltage_v for voltage_v in voltages_v if voltage_v] or [0.0]
-    low_v, high_v = voltage_range_v(model)
+    low_v, high_v = model.voltage_range_v
     if 2 * sum(low_v <= voltage_v <= high_v for voltage_v in live_v) < len(live_v):
         raise WrongBatteryError(
             f"{place}: {median(live_v):.4g} V is not from the battery of model {model.name}, which takes "
@@ -39,68 +29,110 @@ def refuse_other_battery(model: Model, voltages_v: Iterable[float], place: str) 
         )
 
 
-@dataclass(frozen=True, slots=True)
-class Limits:
-    """What `Screen` needs to know of a model."""
+@dataclass(slots=True)
+class Admitted:
+    """What the estimator goes by at a sample: its own values if they are good, and otherwise the last good ones."""
 
-    low_v: float
-    high_v: float
-    rate_c: float
-
-    @classmethod
-    def of(cls, model: Model) -> "Limits":
-        low_v, high_v = voltage_range_v(model)
-        rate_c = max(MAX_RATE_C, MAX_RATE_FACTOR * max(map(abs, model.coverage.current_c)))
-        return cls(low_v / model.cells, high_v / model.cells, rate_c)
-
-    def allow(self, cell_v: float, current_c: float) -> bool:
-        """Whether a reading is possible at all. NaN is not."""
-        return self.low_v <= cell_v <= self.high_v and abs(current_c) <= self.rate_c
+    sample: Sample
+    elapsed_s: float
+    cell_v: float
+    current_c: float
+    counted_c: float
+    """The current to count, which may be the sample's though its voltage is lost."""
+    good: bool
+    lost: str | None
+    """Why there has been no good sample for too long, if there has not."""
+    rejected_samples: int
 
 
 @dataclass(slots=True)
 class Screen:
     """Holds the last good reading. A sudden step is refused once, and believed if the next sample bears it out."""
 
+    battery: Battery
     cell_v: float = 0.0
     current_c: float = 0.0
-    temp_c: float | None = None
-    temp_time_s: float = 0.0
+    good_s: float | None = None
     resistance_v: float = 0.0
     """The quick part of the cell's resistance, in volts per C."""
     last_step_v: float = 0.0
     doubted_step: bool = False
-    doubted_temp_c: float | None = None
+    rejected_samples: int = 0
+    thermometer: Thermometer = field(default_factory=Thermometer)
 
-    def accept(self, cell_v: float, current_c: float, *, follows: bool) -> bool:
-        """Take a possible reading unless voltage and current disagree on how much changed since the one it follows."""
-        if follows and not self.doubted_step and self.wild_signal(cell_v, current_c):
-            self.doubted_step = True
-            return False
-        self.last_step_v = abs(cell_v - self.cell_v) if follows else 0.0
-        self.cell_v, self.current_c, self.doubted_step = cell_v, current_c, False
-        return True
+    def admit(self, sample: Sample, elapsed_s: float) -> Admitted | None:
+        """None until there has been a good sample."""
+        cell_v, current_c = self._per_cell(sample)
+        possible, follows = self.possible(sample), self.follows(elapsed_s)
+        good = possible and (not follows or self.believes(sample))
+        if good:
+            self.last_step_v = abs(cell_v - self.cell_v) if follows else 0.0
+            self.cell_v, self.current_c, self.good_s = cell_v, current_c, elapsed_s
+        if possible:
+            self.doubted_step = not good
+        good_temp = self.thermometer.accept(sample.battery_temp_c, elapsed_s, follows=follows)
+        self.rejected_samples += not (good and good_temp)
+        if self.good_s is None:
+            return None
+        lost = (self.refusal(sample) or "the readings jump about") if elapsed_s - self.good_s > MAX_HELD_S else None
+        if not lost or (possible and self._wild_signal(sample) == "current"):
+            current_c = self.current_c
+        elif not abs(current_c) <= self.battery.limits.rate_c:
+            current_c = 0.0
+        return Admitted(sample, elapsed_s, self.cell_v, self.current_c, current_c, good, lost, self.rejected_samples)
 
-    def wild_signal(self, cell_v: float, current_c: float) -> Literal["voltage", "current"] | None:
+    def reject(self) -> None:
+        """Count a sample that never came as far as the screen."""
+        self.rejected_samples += 1
+
+    def possible(self, sample: Sample) -> bool:
+        """Whether the battery could give this reading at all. NaN is not possible."""
+        (cell_v, current_c), limits = self._per_cell(sample), self.battery.limits
+        return limits.low_v <= cell_v <= limits.high_v and abs(current_c) <= limits.rate_c
+
+    def refusal(self, sample: Sample) -> str | None:
+        """Why it could not."""
+        if self.possible(sample):
+            return None
+        name, (low_v, high_v) = self.battery.name, self.battery.voltage_range_v
+        if low_v <= sample.voltage_v <= high_v:
+            return f"{sample.current_a:g} A is not possible for the {self.battery.capacity_ah:.3g} Ah of model {name}"
+        return f"{sample.voltage_v:g} V is not possible for model {name}, which takes {low_v:.3g} to {high_v:.3g} V"
+
+    def follows(self, elapsed_s: float) -> bool:
+        """Whether the last good reading is recent enough to judge the next by."""
+        return self.good_s is not None and elapsed_s - self.good_s <= MAX_COUNTED_GAP_S
+
+    def believes(self, sample: Sample) -> bool:
+        """Whether voltage and current agree on how much has changed, or the sample before saw the same step."""
+        return self.doubted_step or not self._wild_signal(sample)
+
+    def contradicted_twice(self, sample: Sample) -> bool:
+        """Whether this sample and the one before both disagree with the last good reading."""
+        return self.doubted_step and self._wild_signal(sample) is not None
+
+    def temperature(self, reading: Admitted) -> tuple[float, bool]:
+        """The temperature to go by, and whether it is a guess."""
+        return self.thermometer.read(self.battery.coverage, reading.elapsed_s, reading.sample.ambient_temp_c)
+
+    def calibrate(self, soc_pct: float, temp_c: float) -> None:
+        """Follow the resistance as SOC and temperature move."""
+        self.resistance_v = max(sum(self.battery.circuit.resistances(soc_pct, coldness(temp_c))[:2]), 0.0)
+
+    def interrupt(self, shift_s: float) -> None:
+        """The clock starts again from 0, this long after its last 0."""
+        self.good_s = None
+        self.thermometer.time_s -= shift_s
+
+    def _per_cell(self, sample: Sample) -> tuple[float, float]:
+        return sample.voltage_v / self.battery.cells, sample.current_a / self.battery.capacity_ah
+
+    def _wild_signal(self, sample: Sample) -> Literal["voltage", "current"] | None:
         """The signal that has moved further from the last good reading than the other explains, if one has."""
+        cell_v, current_c = self._per_cell(sample)
         step_v, expected_v = abs(cell_v - self.cell_v), self.resistance_v * abs(current_c - self.current_c)
         # A cell relaxes after a pulse, and falls ever faster when nearly empty.
         if step_v > STEP_FACTOR * expected_v + STEP_TOLERANCE_V + 2 * self.last_step_v:
             return "voltage"
         # A logger may show a step in the voltage one sample before that in the current.
         return "current" if expected_v > STEP_FACTOR * step_v + 2 * STEP_TOLERANCE_V + self.last_step_v else None
-
-    def accept_temperature(self, temp_c: float, elapsed_s: float, *, follows: bool) -> bool:
-        """Take a temperature unless it is impossible, or a step that no earlier sample bears out."""
-        if not (isfinite(temp_c) and MIN_TEMP_C <= temp_c <= MAX_TEMP_C):
-            return False
-        if follows and self.temp_c is not None and abs(temp_c - self.temp_c) > MAX_TEMP_STEP_C:
-            doubted_c, self.doubted_temp_c = self.doubted_temp_c, temp_c
-            if doubted_c is None or abs(temp_c - doubted_c) > MAX_TEMP_STEP_C:
-                return False
-        self.temp_c, self.temp_time_s, self.doubted_temp_c = temp_c, elapsed_s, None
-        return True
-
-    def calibrate(self, model: Model, soc_pct: float, temp_c: float) -> None:
-        """Follow the resistance as SOC and temperature move."""
-        self.resistance_v = max(sum(model.circuit.resistances(soc_pct, coldness(temp_c))[:2]), 0.0)

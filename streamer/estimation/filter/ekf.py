@@ -6,6 +6,7 @@ Besides these it holds j, the charge that moved unseen in the last gap; how far 
 from the model's; and the lasting errors of circuit and forest that `noise` describes.
 """
 
+from dataclasses import dataclass
 from math import exp, expm1, hypot, sqrt
 
 import numpy as np
@@ -14,8 +15,10 @@ from filterpy.kalman import ExtendedKalmanFilter
 from streamer.estimation.battery.features import PCT_PER_C_SECOND, Interval
 from streamer.estimation.battery.model import Model
 from streamer.estimation.battery.noise import FOREST_HORIZONS, START_ERRORS, VOLTAGE_HORIZONS
-from streamer.estimation.filter.evidence import Measurement
-from streamer.estimation.filter.suspects import Belief, Suspect, settle, weigh
+from streamer.estimation.checks.health import Faults
+from streamer.estimation.filter.evidence import WHITE_SPACING_S, Measurement
+from streamer.estimation.filter.suspects import Suspect, settle, weigh
+from streamer.estimation.types import percent
 
 SOC, OFFSET, SCALE, JUMP, CURVE, RESISTANCE, ERRORS = range(7)
 HORIZONS = VOLTAGE_HORIZONS + FOREST_HORIZONS
@@ -50,12 +53,32 @@ SETTLING_S = 60.0
 # After a start or a possible jump, each reading supersedes those before it, which saw less of the load's history. So
 # what they told of the jump is forgotten, at this rate per share of its age, for about this long.
 SUPERSEDED_RATE, SUPERSEDED_S, NEWBORN_S = 2.0, 400.0, 10.0
+# What may flow while the current sensor is stuck, for about as long as a manoeuvre.
+BLIND_RATE_C, BLIND_SPELL_S = 1.0, 300.0
+# While the voltage does not fit, the count is doubted by this much in a second, so that the estimate can recover.
+MISFIT_DRIFT_PCT = 0.3
+# The filter is corrected at every tick for this long after a start or gap, and then whenever there is fresh evidence.
+EAGER_S = 20.0
+
+
+@dataclass(slots=True)
+class Belief:
+    """What the filter holds, with each suspect weighed by the evidence."""
+
+    soc_pct: float
+    sigma_pct: float
+    offset_c: float
+    fade: float
+    """The share of the model's capacity that is lost."""
+    jump_pct: float
+    """The charge that moved unseen in the last gap; after a start with no SOC, all of it."""
+    cold_start_s: float | None
+    """The time since a start with no SOC, until the first gap that may hide a jump."""
 
 
 class SocFilter:
-    """Its state is `ekf.x`, `ekf.P` and `suspects`."""
-
     def __init__(self, model: Model) -> None:
+        self.uncorrected_s = self.fade = 0.0
         aged_scale = hypot(AGED_SCALE, model.noise.capacity_share, model.spread.capacity_share)
         same_scale = hypot(model.noise.capacity_share, model.spread.capacity_share)
         self.suspects = [
@@ -81,6 +104,7 @@ class SocFilter:
 
     def predict(self, interval: Interval, *, rate_c: float, blind_pct: float = 0.0) -> None:
         """Move on by the counted charge. `blind_pct` is charge that a faulty sensor may have missed."""
+        self.uncorrected_s = self.uncorrected_s + interval.step_s if interval.step_s else 0.0
         ekf, duration_s = self.ekf, interval.counted_s + interval.gap_s
         kept = np.exp(_FORGETTING @ (duration_s, interval.throughput_pct))
         fresh = (1 - kept * kept) * _RENEWED
@@ -116,6 +140,10 @@ class SocFilter:
         """The SOC and its standard deviation, with every suspect left open."""
         return float(self.ekf.x[SOC]), sqrt(max(self.ekf.P[SOC, SOC], 0.0))
 
+    def due(self, age_s: float) -> bool:
+        """Whether it is time for a correction, `age_s` after the start or the last gap."""
+        return age_s < EAGER_S or self.uncorrected_s > WHITE_SPACING_S - 0.5
+
     def update(self, measurements: list[Measurement], age_s: float) -> None:
         """Weigh in the voltage and, if there is one, the forest, `age_s` after the start or the last gap."""
         ekf = self.ekf
@@ -131,10 +159,13 @@ class SocFilter:
             white[k, k] = max(m.white_variance, ((m.innovation - known) / GATE_SIGMAS) ** 2 - expected_variances[k][k])
         ekf.update(np.array([m.innovation for m in measurements]), lambda _: jacobian, lambda _: explained, R=white)
         self._keep_in_range(age_s)
+        self.uncorrected_s = 0.0
 
     def belief(self) -> Belief:
-        """Mean and covariance of the states up to JUMP, with each suspect weighed by the evidence."""
-        return weigh(self.ekf.x[:CURVE].tolist(), self.ekf.P[:CURVE, :CURVE].tolist(), self.suspects)
+        mean, covariance = weigh(self.ekf.x[:CURVE].tolist(), self.ekf.P[:CURVE, :CURVE].tolist(), self.suspects)
+        self.fade = 1 - 1 / (1 + min(max(mean[SCALE], -MAX_SCALE / 2), MAX_SCALE))
+        soc_pct, sigma_pct, jump = percent(mean[SOC]), sqrt(max(covariance[SOC][SOC], 0.0)), self.suspects[0]
+        return Belief(soc_pct, sigma_pct, mean[OFFSET], self.fade, mean[JUMP], jump.age_s if jump.start else None)
 
     def _supersede(self, step_s: float) -> None:
         """The noise enters s and j alike, so what is known if there was no jump stays known."""
@@ -154,3 +185,10 @@ class SocFilter:
             if not low <= (value := x[state]) <= high:
                 # The likeliest state on the limit: the others move with this one as far as they are correlated.
                 x += covariance[state] * ((min(max(value, low), high) - value) / covariance[state, state])
+
+
+def blind_pct(faults: Faults, current_c: float, step_s: float) -> float:
+    """The standard deviation of the charge that the count may have missed in a step."""
+    if faults.lost or faults.current_stuck:
+        return hypot(BLIND_RATE_C, current_c) * PCT_PER_C_SECOND * sqrt(BLIND_SPELL_S * step_s)
+    return MISFIT_DRIFT_PCT * sqrt(step_s) if faults.misfit else 0.0

@@ -12,7 +12,7 @@ import numpy as np
 
 from streamer.estimation.battery.features import Array
 
-Belief = tuple[list[float], list[list[float]]]
+Moments = tuple[list[float], list[list[float]]]
 # Far above 100 both densities underflow, and the answer is "full".
 TINY = 1e-300
 # A narrow prior of exactly 0 would divide by 0 once the filter is certain too.
@@ -63,7 +63,7 @@ class Suspect:
         return narrow / (narrow + (1 - self.trust) * wide_density), mean, total
 
 
-def weigh(mean: list[float], covariance: list[list[float]], suspects: list[Suspect]) -> Belief:
+def weigh(mean: list[float], covariance: list[list[float]], suspects: list[Suspect]) -> Moments:
     """The moments of the mixture, one suspect at a time. In lists, which are faster than arrays at this size."""
     for suspect in suspects:
         c = covariance[suspect.state]

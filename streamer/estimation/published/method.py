@@ -1,7 +1,7 @@
 """A published method: one regression from the last few ticks to the SOC, with no counting and no filter."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Self
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from streamer.estimation.battery.archive import Arrays
 from streamer.estimation.battery.features import Array
 from streamer.estimation.battery.forest import Forest
+from streamer.estimation.battery.model import Battery
 from streamer.estimation.published.regressors import BATCH_ROWS, REGRESSORS
 
 # The columns of a table of ticks: seconds since the start or a gap, volts a cell, C, and degrees.
@@ -63,3 +64,13 @@ class Published:
         except IndexError as error:
             raise ValueError(error) from None
         return self
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class PublishedModel(Battery):
+    """A battery whose SOC a paper's method gives. Its circuit only screens samples and gives the energy left."""
+
+    published: Published = field(repr=False)
+
+    def _identity(self) -> tuple[str, Array]:
+        return self.published.method, np.zeros(1)

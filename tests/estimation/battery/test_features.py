@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from streamer.estimation.battery.features import AGE, COUNT, RC_TAUS_S, VOLTAGE, WINDOWS_S, RollingFeatures
+from streamer.estimation.checks.clock import Clock
 
 pytestmark = pytest.mark.parametrize("step_s", [0.01, 0.1, 0.4, 1.0, 2.5, 10.0, 20.0])
 END_S = 600.0
@@ -11,9 +12,10 @@ RAMP_C_S = -1 / END_S
 
 
 def feed(step_s, *, current_c=lambda t: 0.0, cell_v=lambda t: 3.7):
-    features, ticks_s = RollingFeatures(), []
+    clock, features, ticks_s = Clock(), RollingFeatures(), []
     for time_s in (k * step_s for k in range(round(END_S / step_s) + 1)):
-        if features.add(time_s, current_c(time_s)):
+        features.add(time_s, current_c(time_s))
+        if clock.place(time_s) and clock.tick():
             features.tick(cell_v(time_s), 25.0)
             ticks_s.append(time_s)
     return features, ticks_s
@@ -45,7 +47,7 @@ def test_window_mean_of_a_ramp_lags_by_the_windows_mean_age(step_s):
 
 def test_gap_counts_no_charge_and_forgets_the_load_and_the_means(step_s):
     features, _ = feed(step_s, current_c=lambda t: -1.0)
-    assert features.add(END_S + 86400, 0.0)
+    features.add(END_S + 86400, 0.0)
     interval = features.tick(4.1, 25.0)
     assert (interval.charge_pct, interval.gap_s) == pytest.approx((0, 86400))
     assert np.abs(features.loads).max() < 1e-9

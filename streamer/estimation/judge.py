@@ -1,0 +1,95 @@
+"""The one place that turns a belief and the faults into bounds, status and reason."""
+
+from dataclasses import dataclass
+from math import exp, hypot
+
+from streamer.estimation.battery.model import Battery
+from streamer.estimation.checks.health import Faults
+from streamer.estimation.checks.screen import Admitted
+from streamer.estimation.filter.ekf import Belief
+from streamer.estimation.types import Estimate, percent
+
+# Samples further apart than this miss much of the load, so a start with no SOC is less sure: by up to this share, for
+# about this long. Chosen on thinned training trips.
+SPARSE_S, SPARSE_WIDENING, SPARSE_START_S = 6.0, 0.8, 600.0
+# No reference is finer than this.
+MIN_HALF_WIDTH_PCT = 0.2
+# The calibration does not cover a degraded estimate, so its half-width is multiplied by one and grows by the other.
+DEGRADED_FACTOR, DEGRADED_PCT = 1.25, 1.0
+
+
+@dataclass(slots=True)
+class Verdict:
+    soc_pct: float
+    half_width_pct: float
+    reason: str | None
+    jumped: bool = False
+    """Whether charge has clearly moved in the last gap."""
+
+
+def judge(belief: Belief, faults: Faults, *, bound_sigmas: float, step_s: float, implied_pct: float) -> Verdict:
+    """`implied_pct` is the SOC by the voltage alone."""
+    verdict = judge_plainly(belief.soc_pct, hypot(bound_sigmas * belief.sigma_pct, MIN_HALF_WIDTH_PCT), faults)
+    if belief.cold_start_s is not None and step_s > SPARSE_S:
+        verdict.half_width_pct *= 1 + SPARSE_WIDENING * (1 - SPARSE_S / step_s) * exp(
+            -belief.cold_start_s / SPARSE_START_S
+        )
+    if faults.inverted:
+        verdict.half_width_pct = 100.0
+    elif faults.misfit:
+        verdict.half_width_pct += abs(implied_pct - belief.soc_pct)
+    verdict.jumped = abs(belief.jump_pct) > verdict.half_width_pct
+    if faults.unconfirmed and belief.cold_start_s is None:
+        verdict.half_width_pct += abs(belief.jump_pct)
+    return verdict
+
+
+def judge_plainly(soc_pct: float, half_width_pct: float, faults: Faults) -> Verdict:
+    """For a SOC that comes with its own half-width."""
+    reason = _reason(faults)
+    return Verdict(soc_pct, DEGRADED_FACTOR * half_width_pct + DEGRADED_PCT if reason else half_width_pct, reason)
+
+
+def report(
+    battery: Battery,
+    reading: Admitted,
+    verdict: Verdict,
+    coulomb_pct: float,
+    forest_pct: float | None = None,
+    belief: Belief | None = None,
+) -> Estimate:
+    """The estimate, in the pack's own units."""
+    sample, soc_pct = reading.sample, verdict.soc_pct
+    capacity_ah = battery.capacity_ah * (1 - belief.fade if belief else 1)
+    return Estimate(
+        elapsed_s=reading.elapsed_s,
+        soc_pct=soc_pct,
+        soc_low_pct=percent(soc_pct - verdict.half_width_pct),
+        soc_high_pct=percent(soc_pct + verdict.half_width_pct),
+        forest_soc_pct=None if forest_pct is None else percent(forest_pct),
+        coulomb_soc_pct=coulomb_pct,
+        voltage_v=sample.voltage_v,
+        current_a=sample.current_a,
+        battery_temp_c=sample.battery_temp_c,
+        ambient_temp_c=sample.ambient_temp_c,
+        capacity_ah=capacity_ah,
+        energy_kwh=battery.cells * capacity_ah * battery.circuit.energy_wh_per_ah(soc_pct) / 1000,
+        current_offset_a=belief.offset_c * battery.capacity_ah if belief else 0.0,
+        rejected_samples=reading.rejected_samples,
+        status="degraded" if verdict.reason else "ok",
+        reason=verdict.reason,
+    )
+
+
+def _reason(faults: Faults) -> str | None:
+    if faults.lost:
+        return faults.lost
+    if faults.inverted:
+        return "the current's sign looks inverted: positive must charge"
+    if faults.voltage_stuck and faults.current_stuck:
+        return "voltage and current are stuck"
+    if faults.voltage_stuck or faults.current_stuck:
+        return f"the {'voltage' if faults.voltage_stuck else 'current'} sensor is stuck"
+    if faults.misfit:
+        return "the voltage does not fit the model"
+    return "; ".join(filter(None, ("no battery temperature" if faults.no_temp else None, faults.unfamiliar))) or None

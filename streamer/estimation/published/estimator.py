@@ -1,0 +1,35 @@
+"""A published method behind the same screen as ours."""
+
+from streamer.estimation.battery.features import RollingFeatures
+from streamer.estimation.checks.clock import Clock
+from streamer.estimation.checks.health import Faults, novelty
+from streamer.estimation.checks.screen import Screen
+from streamer.estimation.checks.thermometer import MAX_TEMP_C, MIN_TEMP_C
+from streamer.estimation.counter import Counter
+from streamer.estimation.judge import judge_plainly, report
+from streamer.estimation.published.method import PublishedModel
+from streamer.estimation.types import Estimate, Sample, percent
+
+
+class Regression:
+    def __init__(self, model: PublishedModel, initial_soc_pct: float | None) -> None:
+        self.model = model
+        self.screen, self.features, self.counter = Screen(model), RollingFeatures(), Counter(initial_soc_pct)
+        self.ticks: list[list[float]] = []
+
+    def step(self, sample: Sample, clock: Clock, *, unconfirmed: bool) -> Estimate | None:
+        if (reading := self.screen.admit(sample, clock.elapsed_s)) is None:
+            return None
+        self.features.add(reading.elapsed_s, reading.counted_c)
+        if not clock.tick():
+            return None
+        method, (temp_c, _), air_c = self.model.published, self.screen.temperature(reading), sample.ambient_temp_c
+        interval = self.features.tick(reading.cell_v, temp_c)
+        air_c = air_c if air_c is not None and MIN_TEMP_C <= air_c <= MAX_TEMP_C else temp_c
+        newest = [self.features.age_s, reading.cell_v, reading.current_c, temp_c, air_c]
+        self.ticks = [*self.ticks[-method.window :], newest]
+        soc_pct = percent(method.newest_pct(self.ticks))
+        self.screen.calibrate(soc_pct, temp_c)
+        faults = Faults(reading.lost, unfamiliar=novelty(self.model.coverage, soc_pct, reading.current_c, temp_c)[1])
+        verdict = judge_plainly(soc_pct, method.half_width_pct, faults)
+        return report(self.model, reading, verdict, self.counter.count(interval.charge_pct, soc_pct))
