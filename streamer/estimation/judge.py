@@ -78,6 +78,7 @@ def report(
         rejected_samples=reading.rejected_samples,
         status="degraded" if verdict.reason else "ok",
         reason=verdict.reason,
+        model=battery.name,
     )
 
 

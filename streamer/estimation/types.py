@@ -41,6 +41,7 @@ class Estimate:
     rejected_samples: int
     status: Status
     reason: str | None
+    model: str = ""
 
 
 def percent(value: float) -> float:

@@ -23,7 +23,7 @@ class Estimates:
 
 @pytest.fixture(scope="session")
 def model():
-    return load_model("bmw-i3-60ah")
+    return load_model("bmw-i3-60ah").on_own_battery()
 
 
 @pytest.fixture(scope="session")

@@ -16,6 +16,8 @@ from streamer.estimation.battery.noise import Noise, Spread
 Range = tuple[float, float]
 # A pack this much warmer than the air has twice the variance in its errors. Chosen by cross-validation.
 BUSY_C = 7.0
+# Other cars of a type sit 4 to 7 points off the curve of the one in training: two of these cover that.
+OTHER_BATTERY_PCT = 3.5
 # Outside this share of the training data's voltages it is another battery, or the contactors are open.
 LOWEST_VOLTAGE_SHARE, HIGHEST_VOLTAGE_SHARE = 0.7, 1.15
 # No current is believed beyond the larger of this rate and three times the training data's.
@@ -83,9 +85,13 @@ class Battery:
             digest.update(array.astype("<f8").tobytes())
         return digest.hexdigest()[:16]
 
-    def for_other_battery(self, spread_pct: float) -> Self:
+    def for_other_battery(self, spread_pct: float = OTHER_BATTERY_PCT) -> Self:
         """The model for another battery of its type, whose curve may be off by this standard deviation in points."""
         return replace(self, spread=replace(self.spread, soc_pct=max(self.spread.soc_pct, spread_pct)))
+
+    def on_own_battery(self) -> Self:
+        """The model for the very battery that it was trained on."""
+        return self if self.generic else replace(self, spread=Spread())
 
     def _identity(self) -> tuple[str, Array]:
         raise NotImplementedError

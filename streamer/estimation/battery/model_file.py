@@ -22,6 +22,8 @@ from streamer.estimation.published.method import Published, PublishedModel
 # The meaning of the arrays rests on the constants of features, circuit, forest and noise. Changing those that shape
 # them needs a new version, and a way to run this one.
 MODEL_VERSION = 1
+# Rated and usable capacity differ by up to this much.
+SAME_CAPACITY_SHARE = 0.1
 METHOD_PREFIX = "method_"
 # No number in a model comes near this; larger ones could overflow the filter.
 MAX_MAGNITUDE = 1e6
@@ -55,7 +57,10 @@ def load_model(name: str | PathLike[str], *, cells: int | None = None, capacity_
         raise damaged(path, f"{error} is missing") from None
     except (TypeError, ValueError) as error:
         raise damaged(path, error) from None
-    return _sized(model, cells, capacity_ah)
+    sized = _sized(model, cells, capacity_ah)
+    # A shipped model is from somebody else's battery, and so is one that had to be given another size.
+    resized = sized.cells != model.cells or abs(sized.capacity_ah / model.capacity_ah - 1) > SAME_CAPACITY_SHARE
+    return sized.for_other_battery() if not model.generic and (resized or name in shipped) else sized
 
 
 def save_model(model: Battery, path: Path) -> None:
