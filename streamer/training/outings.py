@@ -28,6 +28,12 @@ LONG_SWING_PCT = 15.0
 MIN_CAPACITY_SCATTER, UNKNOWN_CAPACITY_SCATTER = 0.003, 0.02
 # A value this far from the median of its neighbours is a glitch of the logger.
 GLITCH_ROWS, GLITCH_PCT, GLITCH_VOLTAGE_SHARE, GLITCH_CURRENT_FACTOR = 9, 5.0, 0.4, 5.0
+# References come in whole points at worst. One that parts from the count by more than this has stepped or stuck.
+MAX_UNEXPLAINED_PCT = 2.0
+# That is judged by a rough capacity, from this many windows of each stretch, which may be off by this share.
+MIN_ROUGH_WINDOWS, MAX_ROUGH_WINDOWS, ROUGH_SHARE = 3, 12, 0.5
+# A reference this near to 0 or 100 may be waiting there for the charge to end, and is not stuck.
+END_PCT = 1.0
 # A reference counted from the start may pass empty or full by this much before the capacity must be wrong.
 COUNT_OVERSHOOT_PCT = 10.0
 # No cell reads less; a pack does while its contactors are open.
@@ -72,6 +78,7 @@ def split_outings(trips: Sequence[Trip]) -> tuple[list[Trip], list[int]]:
             log.warning("%s: left out, since its voltage is never above %g V.", trip.name, MIN_LIVE_V)
             continue
         _refuse_inverted(trip)
+        trip = _without_stale_rows(trip, _rough_pct_per_ah([trip]))
         known = (trip.battery_temp_c >= MIN_TEMP_C) & (trip.battery_temp_c <= MAX_TEMP_C)
         if known.any():
             trip = replace(trip, battery_temp_c=np.interp(trip.time_s, trip.time_s[known], trip.battery_temp_c[known]))
@@ -96,13 +103,14 @@ def guess_cells(outings: Sequence[Trip]) -> int:
 
 def learn_capacity(outings: Sequence[Trip]) -> tuple[float, float] | None:
     """The charge per 100 points of the reference, and its scatter as a share; None if the reference hardly moves."""
-    found = []
+    found, rough = [], _rough_pct_per_ah(outings)
     for stretch in (part for outing in outings for part in _stretches(outing, MAX_COUNTED_GAP_S)):
-        known = np.isfinite(stretch.soc_pct)
-        soc_pct, charge_ah = stretch.soc_pct[known], counted_ah(stretch)[known]
-        if known.any() and np.ptp(soc_pct) >= MIN_SWING_PCT and np.ptp(charge_ah) > 0:
-            pct_per_ah = np.cov(soc_pct, charge_ah)[0, 1] / np.var(charge_ah, ddof=1)
-            found.append((pct_per_ah, np.ptp(soc_pct)))
+        counted = counted_ah(stretch)
+        for rows in _between_steps(stretch, rough):
+            soc_pct, charge_ah = stretch.soc_pct[rows], counted[rows]
+            if np.ptp(soc_pct) >= MIN_SWING_PCT and np.ptp(charge_ah) > 0:
+                pct_per_ah = np.cov(soc_pct, charge_ah)[0, 1] / np.var(charge_ah, ddof=1)
+                found.append((pct_per_ah, np.ptp(soc_pct)))
     if not found:
         return None
     pct_per_ah, swing_pct = np.array(found).T
@@ -116,6 +124,62 @@ def learn_capacity(outings: Sequence[Trip]) -> tuple[float, float] | None:
         return 100 / typical, UNKNOWN_CAPACITY_SCATTER
     scatter = float(np.quantile(np.abs(pct_per_ah[long] / typical - 1), 0.8)) / 1.28  # 1.28 sigma holds 80 %.
     return 100 / typical, max(scatter, MIN_CAPACITY_SCATTER)
+
+
+def _rough_pct_per_ah(trips: Sequence[Trip]) -> float | None:
+    """The median over windows from one change of the reference to a later one. A stale row can spoil only its own."""
+    moved_pct, flowed_ah = [np.empty(0)], [np.empty(0)]
+    for stretch in (part for trip in trips for part in _stretches(trip, MAX_COUNTED_GAP_S)):
+        known = np.flatnonzero(np.isfinite(stretch.soc_pct))
+        changes = known[1:][np.diff(stretch.soc_pct[known]) != 0]
+        edges = changes[:: len(changes) // MAX_ROUGH_WINDOWS + 1]
+        moved_pct.append(np.diff(stretch.soc_pct[edges]))
+        flowed_ah.append(np.diff(counted_ah(stretch)[edges]))
+    pct, ah = np.concatenate(moved_pct), np.concatenate(flowed_ah)
+    pct, ah = pct[ah != 0], ah[ah != 0]
+    return _weighted_median(pct / ah, np.abs(ah)) if len(ah) >= MIN_ROUGH_WINDOWS else None
+
+
+def _between_steps(stretch: Trip, pct_per_ah: float | None) -> list[NDArray[np.intp]]:
+    """The rows whose reference is not stuck, split wherever it takes a step that the count does not explain."""
+    rows = np.flatnonzero(np.isfinite(stretch.soc_pct))
+    if not len(rows):
+        return []
+    counted_pct = (pct_per_ah or 0.0) * counted_ah(stretch)
+
+    # Of a value that is held while the count moves on, no row can be told to be the fresh one.
+    starts = np.flatnonzero(np.diff(stretch.soc_pct[rows], prepend=np.inf))
+    passed_pct = np.maximum.reduceat(counted_pct[rows], starts) - np.minimum.reduceat(counted_pct[rows], starts)
+    at_end = np.abs(stretch.soc_pct[rows[starts]] - 50) >= 50 - END_PCT
+    stuck = (passed_pct > (1 + ROUGH_SHARE) * MAX_UNEXPLAINED_PCT) & ~at_end
+    rows = rows[~np.repeat(stuck, np.diff(starts, append=len(rows)))]
+
+    expected_pct = np.diff(counted_pct[rows])
+    unexplained_pct = np.abs(np.diff(stretch.soc_pct[rows]) - expected_pct)
+    stepped = unexplained_pct > MAX_UNEXPLAINED_PCT + ROUGH_SHARE * np.abs(expected_pct)
+    if pct_per_ah is None:  # Then nothing says how far it may move between values that are far apart.
+        stepped &= np.diff(stretch.time_s[rows]) <= MAX_COUNTED_GAP_S
+    return np.split(rows, np.flatnonzero(stepped) + 1) if len(rows) else []
+
+
+def _without_stale_rows(trip: Trip, pct_per_ah: float | None) -> Trip:
+    """Take the reference from rows where it is stuck, or where a step cuts it off from the rest and it does not move.
+
+    A logger that wakes or falls asleep repeats whole rows. Those go altogether, since their voltage is as old.
+    """
+    labelled, kept, first = np.zeros(len(trip), np.bool_), np.ones(len(trip), np.bool_), 0
+    for stretch in _stretches(trip, MAX_COUNTED_GAP_S):
+        pieces = [first + rows for rows in _between_steps(stretch, pct_per_ah)]
+        signs_of_life = [(np.ptp(trip.soc_pct[p]) > 0, np.ptp(trip.voltage_v[p]) > 0, len(p)) for p in pieces]
+        liveliest = max(signs_of_life, default=None)
+        for rows, signs in zip(pieces, signs_of_life, strict=True):
+            reference_moves, voltage_moves, length = signs
+            if signs == liveliest or (reference_moves and length >= MIN_OUTING_SAMPLES):
+                labelled[rows] = True
+            elif not voltage_moves and (rows[0] == first or rows[-1] == first + len(stretch) - 1):
+                kept[rows] = False
+        first += len(stretch)
+    return replace(trip, soc_pct=np.where(labelled, trip.soc_pct, np.nan)).rows(kept)
 
 
 def _refuse_inverted(trip: Trip) -> None:

@@ -78,3 +78,36 @@ def test_nothing_is_counted_across_a_gap(demo_drive, altered, chained):
 def test_counted_reference_is_the_true_soc(demo_drive, altered):
     counted = with_counted_reference(altered(demo_drive, soc_pct=np.nan), 80, 61.7)
     assert counted.soc_pct == pytest.approx(demo_drive.soc_pct, abs=0.2)
+
+
+@pytest.mark.parametrize("count", [1, 3, 8, 60])
+@pytest.mark.parametrize("end", ["first", "last"])
+def test_stale_rows_at_an_end_of_a_stretch_are_left_out(demo_drive, altered, chained, end, count):
+    old = altered(demo_drive.rows(slice(80)), voltage_v=362, current_a=0, soc_pct=21)
+    stale = altered(
+        demo_drive, slice(count) if end == "first" else slice(-count, None), voltage_v=362, current_a=0, soc_pct=21
+    )
+    outings, _ = split_outings([chained(old, stale, old, gap_s=8 * HOUR_S)])
+    assert [len(outing) for outing in outings] == [80, len(demo_drive) - count, 80]
+    assert outings[1].soc_pct.min() > 21
+    assert learn_capacity(outings)[0] == pytest.approx(61.7, rel=0.01)
+
+
+@pytest.mark.parametrize("step_pct", [-4, 15])
+def test_step_of_the_reference_is_not_taken_for_charge(demo_drive, altered, step_pct):
+    stepped = altered(demo_drive, slice(900, None), soc_pct=demo_drive.soc_pct[900:] + step_pct)
+    assert learn_capacity(split_outings([stepped])[0])[0] == pytest.approx(61.7, rel=0.01)
+
+
+def test_reference_that_sticks_while_current_flows_is_no_label(demo_drive, altered):
+    [outing], _ = split_outings([altered(demo_drive, slice(900, None), soc_pct=demo_drive.soc_pct[900])])
+    assert np.isnan(outing.soc_pct[900:]).all()
+    assert np.isfinite(outing.soc_pct[:850]).all()
+    assert learn_capacity([outing])[0] == pytest.approx(61.7, rel=0.01)
+
+
+@pytest.mark.parametrize("every", [1, 50])
+def test_coarse_or_rare_reference_keeps_every_label(demo_drive, altered, every):
+    soc_pct = np.where(np.arange(len(demo_drive)) % every == 0, demo_drive.soc_pct.round(), np.nan)
+    trip = altered(demo_drive, soc_pct=soc_pct).rows(slice(1001))
+    np.testing.assert_array_equal(split_outings([trip])[0][0].soc_pct, trip.soc_pct)
