@@ -14,7 +14,6 @@ import numpy as np
 
 from benchmarks.datasets import find
 from streamer import Estimator, load_model
-from streamer.cli.options.model_options import OTHER_CAR_SPREAD_PCT
 from streamer.records.payload import Payload, PayloadBuilder
 from streamer.records.reading import Reading
 from streamer.sources.can.decoder import FrameDecoder
@@ -32,8 +31,7 @@ TRIP_SPEED, MAX_DIFFERENCE_PCT = 10.0, 0.5
 
 
 def tracker() -> Tracker:
-    model = load_model(PROFILE.model).for_other_battery(OTHER_CAR_SPREAD_PCT)
-    return Tracker(Estimator(model), PayloadBuilder("car", 0.0))
+    return Tracker(Estimator(load_model(PROFILE.model)), PayloadBuilder("car", 0.0))
 
 
 def follow(car: Callable[[], object], decoder: FrameDecoder, schedule: Schedule | None, speed: float) -> list[Payload]:

@@ -5,7 +5,7 @@ from math import inf
 
 from streamer.estimation.errors import InputError
 from streamer.estimation.estimator import Estimator
-from streamer.records.payload import Payload, PayloadBuilder
+from streamer.records.payload import Payload, PayloadBuilder, as_stale
 from streamer.records.reading import Reading, Silence
 
 # Estimates of a 1 Hz stream come a little early or late.
@@ -13,7 +13,7 @@ INTERVAL_SLACK_S = 0.5
 
 
 class Tracker:
-    """With `interval_s`, it gives a payload only that often, or when the status changes."""
+    """With `interval_s`, it gives a payload only that often, or when `status` or `trusted` changes."""
 
     def __init__(self, estimator: Estimator, payloads: PayloadBuilder, interval_s: float = 0.0) -> None:
         self.estimator, self.payloads = estimator, payloads
@@ -26,12 +26,14 @@ class Tracker:
         if isinstance(item, Silence):
             if (newest := self._withheld or self._last) is None:
                 return None
-            payload = newest.copy()
-            payload["seq"], payload["status"], payload["reason"] = self.payloads.next_seq, "stale", item.reason
+            payload = as_stale(newest, item.reason)
+            payload["seq"] = self.payloads.next_seq
             self.payloads.next_seq += 1
         elif estimate := self.estimator.step(item.sample):
             payload, last = self.payloads.build(estimate, item), self._last
-            since_s = estimate.elapsed_s - last["elapsed_s"] if last and last["status"] == estimate.status else inf
+            since_s = inf
+            if last and (last["status"], last["trusted"]) == (payload["status"], payload["trusted"]):
+                since_s = estimate.elapsed_s - last["elapsed_s"]
             if since_s < self._interval_s - INTERVAL_SLACK_S:
                 self.payloads.next_seq -= 1
                 self._withheld = payload

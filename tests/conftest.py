@@ -271,6 +271,7 @@ def estimate():
         rejected_samples=0,
         status="ok",
         reason=None,
+        model="pack",
     )
 
 

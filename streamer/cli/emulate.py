@@ -9,7 +9,6 @@ from streamer.cli.options import model_options, trip_options
 from streamer.sources.files.recording import open_recording
 from streamer.sources.live.bus import open_bus
 from streamer.sources.live.emulator import Emulator, refuse_busy_bus
-from streamer.vehicles.profile import load_profile
 
 log = logging.getLogger(__name__)
 
@@ -26,7 +25,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(namespace: argparse.Namespace) -> int:
-    profile = load_profile(namespace.vehicle)
+    profile = model_options.profile_of(namespace)
     readings = open_recording(namespace.trip, trip_options.from_arguments(namespace), profile).readings
     first = list(islice(readings, 1))  # A bad file is refused before anything is sent.
     try:

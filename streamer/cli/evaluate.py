@@ -4,19 +4,18 @@ import argparse
 import logging
 import sys
 from collections.abc import Sequence
-from functools import cache, partial
 from pathlib import Path
 
 from rich.console import Console
 from rich.progress import track
 
 from streamer.cli.options import model_options, trip_options
+from streamer.estimation.battery.model import Battery
 from streamer.estimation.errors import InputError
 from streamer.evaluation.evaluate import evaluate_trip, pool_evaluations
 from streamer.evaluation.scoreboard import as_json, as_text
 from streamer.records.trip import Trip
 from streamer.sources.files.recording import open_recording
-from streamer.vehicles.profile import load_profile
 
 REPORT_SUFFIXES = (".html", ".htm")
 
@@ -38,21 +37,23 @@ def run(namespace: argparse.Namespace) -> int:
         raise InputError(f"--initial-soc {initial_soc_pct:g}: not a state of charge. Give a percentage from 0 to 100.")
     if namespace.report:
         _check_report_path(namespace.report)
-    model_for = cache(partial(model_options.from_arguments, namespace))
-    model, options = model_for(on_vehicle=False), trip_options.from_arguments(namespace)
-    profile = load_profile(namespace.vehicle)
+    options, profile = trip_options.from_arguments(namespace), model_options.profile_of(namespace)
 
     console = Console(stderr=True)
     files = list(zip(_names(namespace.files), namespace.files, strict=True))
-    trips = []
+    trips, models = [], dict[str, Battery]()
     for name, path in track(files, "Evaluating", console=console, transient=True, disable=not console.is_terminal):
         recording = open_recording(path, options, profile)
-        trip, its_model = Trip.from_readings(name, recording.readings), model_for(on_vehicle=recording.from_bus)
-        trips.append(evaluate_trip(its_model, trip, initial_soc_pct=initial_soc_pct))
+        trip, choice = Trip.from_readings(name, recording.readings), model_options.from_arguments(namespace, recording)
+        if (description := model_options.describe(choice.model)) not in models:
+            choice.announce(f"For {name}: model" if models else "Model")
+            models[description] = choice.model
+        trips.append(evaluate_trip(models[description], trip, initial_soc_pct=initial_soc_pct))
     pooled = pool_evaluations(trips)
 
     if namespace.json:
-        print(as_json(trips, pooled, model_name=model.name, initial_soc_pct=initial_soc_pct))
+        model_name = ", ".join(dict.fromkeys(model.name for model in models.values()))
+        print(as_json(trips, pooled, model_name=model_name, initial_soc_pct=initial_soc_pct))
     else:
         # A Windows pipe may lack the letters of a file's name.
         encoding = sys.stdout.encoding or "utf-8"
@@ -61,7 +62,7 @@ def run(namespace: argparse.Namespace) -> int:
         # Imported here, since matplotlib is slow to load and the other commands must do without it.
         from streamer.evaluation.report import render_report
 
-        _write_report(namespace.report, render_report(trips, pooled, model=model, initial_soc_pct=initial_soc_pct))
+        _write_report(namespace.report, render_report(trips, pooled, models=models, initial_soc_pct=initial_soc_pct))
     return 0
 
 

@@ -48,6 +48,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=sink_options.listen_address,
         help="serve /health and /metrics here (default: {}:{})".format(*HTTP_ADDRESS),
     )
+    model_options.add_max_error_argument(group)
     model_options.add_arguments(parser)
 
 

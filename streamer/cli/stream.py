@@ -38,6 +38,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=Path,
         help="keep the state and unsent estimates here (default if live: ~/.local/state/soc-stream/ID)",
     )
+    model_options.add_max_error_argument(group)
     sink_options.add_arguments(parser)
     model_options.add_arguments(parser)
     trip_options.add_arguments(parser)
@@ -52,15 +53,17 @@ def run(namespace: argparse.Namespace) -> int:
             raise InputError(f"{namespace.output}: --record and --output cannot share a file. Give each its own.")
     source = source_options.from_arguments(namespace)
     vehicle = namespace.id or source.default_id
-    estimator = Estimator(source.model, initial_soc_pct=namespace.initial_soc)
-    if isinstance(source.model, PublishedModel) and namespace.initial_soc is not None:
+    estimator = Estimator(source.choice.model, initial_soc_pct=namespace.initial_soc)
+    if isinstance(estimator.model, PublishedModel) and namespace.initial_soc is not None:
         log.warning("A published method takes no starting SOC, so --initial-soc sets only coulomb_soc_pct.")
-    tracker = Tracker(estimator, PayloadBuilder(vehicle, start_unix_s=time.time()), namespace.publish_interval)
+    payloads = PayloadBuilder(vehicle, start_unix_s=time.time(), max_error_pct=namespace.max_error)
+    tracker = Tracker(estimator, payloads, namespace.publish_interval)
     with open_store(namespace.state_dir or (default_folder(vehicle) if source.live else None), vehicle) as store:
         keeper = Keeper(store, tracker, live=source.live, queue=not namespace.no_mqtt)
         if keeper.resumed and namespace.initial_soc is not None:
             log.warning("--initial-soc is not used, since there is a saved state. An empty --state-dir starts afresh.")
         sinks = sink_options.from_arguments(namespace, store, f"{vehicle}: {source.name}", live=source.live)
+        source.choice.announce()
         try:
             asyncio.run(service.serve(source.readings, tracker, keeper, sinks))
         finally:

@@ -23,7 +23,6 @@ from streamer.sources.files.recording import open_recording
 from streamer.training.card import describe
 from streamer.training.outings import MIN_LIVE_V, guess_cells, with_counted_reference
 from streamer.training.train import STEPS, train
-from streamer.vehicles.profile import load_profile
 
 log = logging.getLogger(__name__)
 
@@ -107,7 +106,7 @@ def run(namespace: argparse.Namespace) -> int:
 
 
 def _read(path: Path, namespace: argparse.Namespace) -> Trip:
-    recording = open_recording(path, trip_options.from_arguments(namespace), load_profile(namespace.vehicle))
+    recording = open_recording(path, trip_options.from_arguments(namespace), model_options.profile_of(namespace))
     trip = Trip.from_readings(str(path), recording.readings)
     if np.isfinite(trip.soc_pct).any():
         return trip

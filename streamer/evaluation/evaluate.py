@@ -21,7 +21,7 @@ METHODS = ("fused", "forest", "counter", "circuit")
 
 @dataclass(frozen=True)
 class Run:
-    """What one estimator said over one trip. Only `fused` has bounds."""
+    """What one estimator said over one trip. Only `fused` has bounds and a status."""
 
     fused: Track
     forest: Track
@@ -43,17 +43,19 @@ class Evaluation:
 
 def run_trip(estimator: Estimator, trip: Trip) -> Run:
     """Give each row the newest estimate at or before it: what a subscriber would hold at that moment."""
-    answers: list[tuple[float | None, ...]] = [(None,) * 5]
+    answers: list[tuple[float | None, ...]] = [(None,) * 6]
     newest = np.empty(len(trip), dtype=np.intp)
     for row, sample in enumerate(trip.samples()):
         if e := estimator.step(sample):
-            answers.append((e.soc_pct, e.soc_low_pct, e.soc_high_pct, e.forest_soc_pct, e.coulomb_soc_pct))
+            answers.append(
+                (e.soc_pct, e.soc_low_pct, e.soc_high_pct, e.status == "ok", e.forest_soc_pct, e.coulomb_soc_pct)
+            )
         newest[row] = len(answers) - 1
-    soc, low, high, forest, counter = np.array(answers, dtype=np.float64)[newest].T
+    soc, low, high, ok, forest, counter = np.array(answers, dtype=np.float64)[newest].T
     elapsed_s = trip.time_s - trip.time_s[:1]
     unbounded = np.full(len(trip), np.nan)
     return Run(
-        fused=Track(elapsed_s, trip.soc_pct, soc, low, high),
+        fused=Track(elapsed_s, trip.soc_pct, soc, low, high, ok),
         forest=Track(elapsed_s, trip.soc_pct, forest, unbounded, unbounded),
         counter=Track(elapsed_s, trip.soc_pct, counter, unbounded, unbounded),
     )

@@ -1,7 +1,7 @@
 """How far an estimate is from the reference, and how often its bounds hold."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import Self
 
 import numpy as np
@@ -9,6 +9,8 @@ from numpy.typing import NDArray
 
 # Dividing by a reference near empty would let a few rows decide the whole MAPE.
 MIN_MAPE_REFERENCE_PCT = 1.0
+# References are in whole points at worst and drift by about one, so a miss beyond this is the estimate's.
+MISLEADING_MISS_PCT = 2.0
 
 
 @dataclass(frozen=True)
@@ -20,6 +22,12 @@ class Track:
     soc_pct: NDArray[np.float64]
     low_pct: NDArray[np.float64]
     high_pct: NDArray[np.float64]
+    ok: NDArray[np.float64] = field(default_factory=lambda: np.empty(0))
+    """1 where the status was ok, and 0 where it was not. If it is left out, the status is unknown."""
+
+    def __post_init__(self) -> None:
+        if not len(self.ok):
+            object.__setattr__(self, "ok", np.full(len(self.soc_pct), np.nan))
 
     @property
     def error_pct(self) -> NDArray[np.float64]:
@@ -28,12 +36,12 @@ class Track:
 
     def rows(self, selection: slice | NDArray[np.bool_]) -> Self:
         """Return the track cut to some of its rows."""
-        return type(self)(*(getattr(self, field.name)[selection] for field in fields(self)))
+        return type(self)(*(getattr(self, f.name)[selection] for f in fields(self)))
 
 
 @dataclass(frozen=True)
 class Metrics:
-    """Errors in percentage points, MAPE and coverage in percent. What the rows do not define is None."""
+    """Errors in percentage points, MAPE and shares of rows in percent. What the rows do not define is None."""
 
     rows: int
     rmse_pct: float | None = None
@@ -44,6 +52,9 @@ class Metrics:
     r2: float | None = None
     coverage_pct: float | None = None
     half_width_pct: float | None = None
+    misleading_pct: float | None = None
+    """The share of all rows that are ok, though their bounds miss the reference by over MISLEADING_MISS_PCT."""
+    ok_pct: float | None = None
 
 
 def pool(tracks: Iterable[Track]) -> Track:
@@ -62,6 +73,8 @@ def measure(track: Track) -> Metrics:
     width = scored.high_pct - scored.low_pct
     bounded = bool(np.isfinite(width).all())
     inside = (scored.low_pct <= reference) & (reference <= scored.high_pct)
+    judged, ok = bounded and bool(np.isfinite(scored.ok).all()), scored.ok == 1
+    miss_pct = np.maximum(scored.low_pct - reference, reference - scored.high_pct)
     return Metrics(
         rows=len(error),
         rmse_pct=float(np.sqrt(np.mean(error**2))),
@@ -73,4 +86,6 @@ def measure(track: Track) -> Metrics:
         r2=float(1 - np.mean(error**2) / np.var(reference)) if np.ptp(reference) > 0 else None,
         coverage_pct=float(100 * np.mean(inside)) if bounded else None,
         half_width_pct=float(np.mean(width) / 2) if bounded else None,
+        misleading_pct=float(100 * np.mean(ok & (miss_pct > MISLEADING_MISS_PCT))) if judged else None,
+        ok_pct=float(100 * np.mean(ok)) if judged else None,
     )

@@ -1,7 +1,7 @@
 """An evaluation as one HTML file that needs no network and no script."""
 
 from base64 import b64encode
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from html import escape
 
 from streamer.estimation.battery.forest import INPUT_NAMES
@@ -30,9 +30,13 @@ tbody th { font-weight: normal; }
 
 
 def render_report(
-    trips: Sequence[Evaluation], pooled: Evaluation, *, model: Battery, initial_soc_pct: float | None
+    trips: Sequence[Evaluation], pooled: Evaluation, *, models: Mapping[str, Battery], initial_soc_pct: float | None
 ) -> str:
-    """Return the page: pooled figures, a table of the trips, then each trip with its plots."""
+    """Return the page: pooled figures, a table of the trips, then each trip with its plots.
+
+    `models` are those that ran, each under its description.
+    """
+    by_name = {model.name: model for model in models.values()}
     start = "no starting SOC" if initial_soc_pct is None else f"a starting SOC of {initial_soc_pct:g} %"
     links = [(f'<a href="#trip-{n}">{escape(t.name)}</a>', t.metrics["fused"]) for n, t in enumerate(trips, 1)]
     sections = "\n".join(_trip_section(number, trip) for number, trip in enumerate(trips, 1))
@@ -41,12 +45,12 @@ def render_report(
 <head>
 <meta charset="utf-8">
 <meta name="viewport" content="width=device-width, initial-scale=1">
-<title>soc-stream evaluation: {escape(model.name)}</title>
+<title>soc-stream evaluation: {escape(", ".join(by_name))}</title>
 <style>{STYLE}</style>
 </head>
 <body>
 <h1>soc-stream evaluation</h1>
-<p>Model <b>{escape(model.name)}</b> ({model.cells} in series, {model.capacity_ah:.1f} Ah), given {start}.
+<p>Model {escape("; or ".join(models))}, given {start}.
 Each row with a reference SOC is scored against the newest estimate at or before it.
 Trips that the model was trained on flatter it.</p>
 <h2>All trips pooled</h2>
@@ -55,7 +59,7 @@ Trips that the model was trained on flatter it.</p>
 {_image(error_distribution_plot(pooled), "Share of rows within each absolute error, by method")}
 <h2>The fused estimate, by trip</h2>
 {_table("Trip", links)}
-{_importance(model)}
+{"".join(map(_importance, by_name.values()))}
 {sections}
 </body>
 </html>
@@ -68,7 +72,8 @@ def _importance(model: Battery) -> str:
         return ""
     shares = {name: share for name in INPUT_NAMES if isinstance(share := stored.get(name), float)}
     plot = importance_plot(shares, "Share of the squared error that splits on it removed in training")
-    return f"<h2>What the forest goes by</h2>\n{_image(plot, 'Importance of each input of the forest')}"
+    image = _image(plot, "Importance of each input of the forest")
+    return f"<h2>What the forest of {escape(model.name)} goes by</h2>\n{image}"
 
 
 def _trip_section(number: int, trip: Evaluation) -> str:

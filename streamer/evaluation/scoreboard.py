@@ -6,35 +6,42 @@ from dataclasses import asdict
 from typing import NamedTuple
 
 from streamer.evaluation.evaluate import Evaluation
-from streamer.evaluation.metrics import Metrics
+from streamer.evaluation.metrics import MISLEADING_MISS_PCT, Metrics
 
 JSON_SCHEMA = 1
 # R2 has no floor, and a trip whose SOC hardly moves would burst its column.
 LOWEST_SHOWN = -999
-METHOD_WIDTH, FIGURE_WIDTH = 7, 8
+METHOD_WIDTH = 7
 
 
 class Column(NamedTuple):
+    """In the text table, `width` holds the widest figure, and `short` stands for a heading that is wider still."""
+
     heading: str
     field: str
     decimals: int
+    width: int
+    short: str = ""
 
 
 COLUMNS = (
-    Column("RMSE", "rmse_pct", 2),
-    Column("MAE", "mae_pct", 2),
-    Column("Max", "max_error_pct", 2),
-    Column("Std", "error_std_pct", 2),
-    Column("MAPE %", "mape_pct", 2),
-    Column("R2", "r2", 3),
-    Column("Inside %", "coverage_pct", 1),
-    Column("+/-", "half_width_pct", 2),
+    Column("RMSE", "rmse_pct", 2, 6),
+    Column("MAE", "mae_pct", 2, 6),
+    Column("Max", "max_error_pct", 2, 6),
+    Column("Std", "error_std_pct", 2, 6),
+    Column("MAPE %", "mape_pct", 2, 7),
+    Column("R2", "r2", 3, 8),
+    Column("Inside %", "coverage_pct", 1, 6, "Inside"),
+    Column("+/-", "half_width_pct", 2, 5),
+    Column("Misleading %", "misleading_pct", 1, 7, "Mislead"),
+    Column("ok %", "ok_pct", 1, 5, "ok"),
 )
 HEADINGS = tuple(column.heading for column in COLUMNS)
 KEY = (
-    "Errors are in percentage points. Inside: rows with the reference within the\n"
-    "95 % bounds. +/-: their mean half-width. Forest, counter and circuit filter are\n"
-    "each scored alone. A dash means that the figure is not defined."
+    "Errors are in percentage points. Inside: % of rows with the reference within\n"
+    "the 95 % bounds. +/-: their mean half-width. Misleading: % of rows whose status\n"
+    f"is ok though the bounds miss by over {MISLEADING_MISS_PCT:g} points. Forest, counter and circuit\n"
+    "filter are each scored alone. A dash means that the figure is not defined."
 )
 
 
@@ -54,15 +61,15 @@ def as_text(trips: Sequence[Evaluation], pooled: Evaluation) -> str:
     blocks = [(trip.name, trip) for trip in trips]
     if len(trips) > 1:
         blocks.append((f"All {len(trips)} trips pooled", pooled))
-    lines = []
+    lines, headings = [], [column.short or column.heading for column in COLUMNS]
     for title, evaluation in blocks:
-        lines += [f"{title} ({evaluation.metrics['fused'].rows:,} rows)", _line("", HEADINGS)]
+        lines += [f"{title} ({evaluation.metrics['fused'].rows:,} rows)", _line("", headings)]
         lines += [*(_line(method, figures(metrics)) for method, metrics in evaluation.metrics.items()), ""]
     return "\n".join([*lines, KEY])
 
 
 def _line(method: str, cells: Sequence[str]) -> str:
-    return method.ljust(METHOD_WIDTH) + "".join(f" {cell:>{FIGURE_WIDTH}}" for cell in cells)
+    return method.ljust(METHOD_WIDTH) + "".join(f" {cell:>{c.width}}" for cell, c in zip(cells, COLUMNS, strict=True))
 
 
 def as_json(trips: Sequence[Evaluation], pooled: Evaluation, *, model_name: str, initial_soc_pct: float | None) -> str:

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from streamer.estimation.errors import InputError
 from streamer.fleet.vehicle import Assignments, Row, Vehicle
-from streamer.records.payload import Payload, to_json
+from streamer.records.payload import Payload, as_stale, to_json
 
 FILE_NAME, VERSION = "fleet.sqlite3", 1
 SCHEMA = """
@@ -83,7 +83,7 @@ class Shard:
         return answer
 
     def _load(self, name: str, now_s: float, answer: Answer) -> _Active:
-        vehicle = Vehicle(name, self._assignments.model_for(name))
+        vehicle = self._assignments.new_vehicle(name)
         snapshot, kills = self._db.execute("SELECT snapshot, kills FROM vehicles WHERE id = ?", (name,)).fetchone() or (
             None,
             0,
@@ -102,9 +102,7 @@ class Shard:
             return
         age_s = time.time() - state["time"]
         if age_s > HISTORY_AFTER_S or now_s - active.estimated_s >= STALE_AFTER_S:
-            state = state.copy()
-            state["status"] = "stale"
-            state["reason"] = f"the newest sample is {max(age_s, now_s - active.estimated_s):.0f} s old"
+            state = as_stale(state, f"the newest sample is {max(age_s, now_s - active.estimated_s):.0f} s old")
         answer.messages.append((name, "state", to_json(state)))
         if not active.stated_s:
             answer.messages.append((name, "availability", "online"))

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any, get_args, get_type_hints
 
@@ -22,16 +23,21 @@ SCHEMA = ", ".join(
 )
 
 
-def estimate(samples: DataFrame, model: Battery | Assignments) -> DataFrame:
-    """`samples` has a `vehicle` column and those of the plain trip, in Unix time. It may be a stream."""
+def estimate(samples: DataFrame, model: Battery | Assignments, *, max_error_pct: float | None = None) -> DataFrame:
+    """`samples` has a `vehicle` column and those of the plain trip, in Unix time. It may be a stream.
+
+    `max_error_pct` is the limit for `trusted`: by default 5, or that of the assignments.
+    """
     assignments = model if isinstance(model, Assignments) else Assignments(model)
+    if max_error_pct is not None:
+        assignments = replace(assignments, max_error_pct=max_error_pct)
     rows = plain(samples).where(usable())
     if not rows.isStreaming:
         ordered = rows.repartition("vehicle").sortWithinPartitions("vehicle", *KEYS)
         return ordered.mapInPandas(partial(_back_fill, assignments), SCHEMA)
 
     def go_on(key: tuple[str], tables: Iterable[pd.DataFrame], state: Any) -> Iterator[pd.DataFrame]:
-        vehicle = Vehicle(key[0], assignments.model_for(key[0]))
+        vehicle = assignments.new_vehicle(key[0])
         try:
             if state.exists:
                 vehicle.restore(bytes(state.get[0]))
@@ -68,7 +74,7 @@ def _back_fill(assignments: Assignments, tables: Iterable[pd.DataFrame]) -> Iter
     for table in tables:
         for name, rows in table.groupby("vehicle", sort=False):
             if vehicle is None or vehicle.tracker.payloads.vehicle != name:
-                vehicle = Vehicle(name, assignments.model_for(name))
+                vehicle = assignments.new_vehicle(name)
             yield from _estimates(vehicle, rows)
 
 

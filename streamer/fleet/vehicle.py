@@ -9,7 +9,7 @@ from streamer.estimation.battery.model import Battery
 from streamer.estimation.errors import InputError
 from streamer.estimation.estimator import Estimator
 from streamer.estimation.types import Sample
-from streamer.records.payload import Payload, PayloadBuilder
+from streamer.records.payload import DEFAULT_MAX_ERROR_PCT, Payload, PayloadBuilder
 from streamer.records.reading import Reading
 from streamer.tracker import Tracker
 
@@ -23,18 +23,22 @@ _HEAD = struct.Struct("<Bdd")
 
 @dataclass(frozen=True)
 class Assignments:
-    """Models by patterns of ids, such as van-*. The first that fits wins."""
+    """Models by patterns of ids, such as van-*. The first that fits wins. `max_error_pct` holds for all."""
 
     default: Battery
     by_pattern: tuple[tuple[str, Battery], ...] = ()
+    max_error_pct: float = DEFAULT_MAX_ERROR_PCT
 
     def model_for(self, vehicle: str) -> Battery:
         return next((model for pattern, model in self.by_pattern if fnmatchcase(vehicle, pattern)), self.default)
 
+    def new_vehicle(self, name: str) -> "Vehicle":
+        return Vehicle(name, self.model_for(name), self.max_error_pct)
+
 
 class Vehicle:
-    def __init__(self, name: str, model: Battery) -> None:
-        self.tracker = Tracker(Estimator(model), PayloadBuilder(name, start_unix_s=0.0))
+    def __init__(self, name: str, model: Battery, max_error_pct: float = DEFAULT_MAX_ERROR_PCT) -> None:
+        self.tracker = Tracker(Estimator(model), PayloadBuilder(name, start_unix_s=0.0, max_error_pct=max_error_pct))
         self.late = 0
         """Rows dropped because they were no newer than the last."""
         self._origin_s, self._last_s = nan, -inf

@@ -16,6 +16,8 @@ VEHICLE_ID = re.compile(r"[A-Za-z0-9_-]{1,64}")
 DISAGREES_AFTER_S = 30.0
 # SOC is published in thousandths of a point, finer than any car reports it.
 SOC_DECIMALS = 3
+# A charge that is stopped this far from its limit is still a useful one.
+DEFAULT_MAX_ERROR_PCT = 5.0
 
 
 class Payload(TypedDict):
@@ -43,6 +45,8 @@ class Payload(TypedDict):
     rejected_samples: int
     status: Status
     reason: str | None
+    model: str | None
+    trusted: bool
 
 
 @dataclass(slots=True)
@@ -54,6 +58,8 @@ class PayloadBuilder:
     """The time of the first sample, for readings that carry no date."""
     next_seq: int = 0
     outside_since_s: float | None = None
+    max_error_pct: float = DEFAULT_MAX_ERROR_PCT
+    """An estimate is trusted only if neither bound is further from it than this."""
 
     def build(self, estimate: Estimate, reading: Reading) -> Payload:
         """Return the payload for an estimate and the reading that gave it."""
@@ -61,6 +67,9 @@ class PayloadBuilder:
         scale = 10.0**SOC_DECIMALS
         low_pct = math.floor(estimate.soc_low_pct * scale) / scale
         high_pct = math.ceil(estimate.soc_high_pct * scale) / scale
+        soc_pct = round(estimate.soc_pct, SOC_DECIMALS)
+        # From the figures as they are published, so that a subscriber who checks comes to the same answer.
+        error_pct = round(max(soc_pct - low_pct, high_pct - soc_pct), SOC_DECIMALS)
         bms_pct = _rounded(reading.reference_soc_pct, SOC_DECIMALS)
         if bms_pct is not None and not MIN_SOC_PCT <= bms_pct <= MAX_SOC_PCT:
             bms_pct = None
@@ -70,7 +79,7 @@ class PayloadBuilder:
             seq=self.next_seq,
             time=round(time_s, 3),
             elapsed_s=round(estimate.elapsed_s, 6),
-            soc_pct=round(estimate.soc_pct, SOC_DECIMALS),
+            soc_pct=soc_pct,
             soc_low_pct=low_pct,
             soc_high_pct=high_pct,
             forest_soc_pct=_rounded(estimate.forest_soc_pct, SOC_DECIMALS),
@@ -88,6 +97,8 @@ class PayloadBuilder:
             rejected_samples=estimate.rejected_samples,
             status=estimate.status,
             reason=estimate.reason,
+            model=estimate.model or None,
+            trusted=estimate.status == "ok" and bool(error_pct <= self.max_error_pct),
         )
         self.next_seq += 1
         return payload
@@ -99,6 +110,13 @@ class PayloadBuilder:
         if self.outside_since_s is None:
             self.outside_since_s = estimate.elapsed_s
         return estimate.elapsed_s - self.outside_since_s >= DISAGREES_AFTER_S
+
+
+def as_stale(payload: Payload, reason: str) -> Payload:
+    """The same figures, marked as too old to act on."""
+    stale = payload.copy()
+    stale["status"], stale["reason"], stale["trusted"] = "stale", reason, False
+    return stale
 
 
 def to_json(payload: Payload) -> str:

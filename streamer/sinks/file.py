@@ -21,6 +21,8 @@ STDOUT = "-"
 STDOUT_FD = 1
 # A spreadsheet runs a cell that starts with one of these as a formula.
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+# Far longer than any header of ours.
+MAX_HEADER_BYTES = 65536
 
 
 class FileSink:
@@ -31,16 +33,21 @@ class FileSink:
         self._cleanup = cleanup
         self._is_csv = target.lower().endswith(".csv")
         self._fd: int | None = None
+        self._columns: list[str] = []
         self._failing = False
 
     async def send(self, payload: Payload) -> None:
         """Write one line. Unless it appends, the first one replaces what the file held."""
-        text = _csv_line(payload.values()) if self._is_csv else to_json(payload) + "\n"
+        text = ""
         try:
             if self._fd is None:
                 self._fd = STDOUT_FD if is_stdout(self._target) else self._open()
-                if self._is_csv and not (self._append and os.fstat(self._fd).st_size):
-                    text = _csv_line(payload) + text
+                self._columns = list(payload)
+                if self._is_csv and self._append and os.fstat(self._fd).st_size:
+                    self._follow_header()
+                elif self._is_csv:
+                    text = _csv_line(self._columns)
+            text += _csv_line(map(payload.get, self._columns)) if self._is_csv else to_json(payload) + "\n"
             data = text.encode()
             while data:
                 await _writable(self._fd)
@@ -56,6 +63,24 @@ class FileSink:
             self._failing = True
         else:
             self._failing = False
+
+    def _follow_header(self) -> None:
+        """Keep to the columns that the file has, so that it stays one table when the payload gains keys."""
+        try:
+            with open(self._target, "rb") as file:
+                line = file.readline(MAX_HEADER_BYTES).decode("utf-8-sig", "replace")
+        except OSError:
+            return
+        header = [cell.strip().strip('"') for cell in line.split(",")]
+        if "soc_pct" not in header:
+            return
+        if missing := [key for key in self._columns if key not in header]:
+            log.warning(
+                "%s has no column for %s, so the rows go without. Give --output a new file to have them all.",
+                self._target,
+                ", ".join(missing),
+            )
+        self._columns = header
 
     def _open(self) -> int:
         path = Path(self._target)

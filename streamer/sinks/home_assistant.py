@@ -54,6 +54,10 @@ def discovery(vehicle: str, prefix: str, heartbeat_s: float) -> tuple[str, str]:
         entity_category="diagnostic",
         value_template="{{ {true: 'ON', false: 'OFF'}.get(value_json.bms_disagrees) }}",
     )
+    components["model"] = component("model", "Model", entity_category="diagnostic")
+    components["trusted"] = component(
+        "trusted", "Trusted", platform="binary_sensor", value_template="{{ 'ON' if value_json.trusted else 'OFF' }}"
+    )
     config = {
         "device": {"identifiers": [device], "name": vehicle, "model": "soc-stream"},
         "origin": {"name": "soc-stream", "sw_version": version("soc-stream")},

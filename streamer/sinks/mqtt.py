@@ -13,7 +13,7 @@ import aiomqtt
 
 from streamer.mqtt.broker_address import BrokerAddress
 from streamer.mqtt.connection import TOPIC_ROOT, Connection, publish, together
-from streamer.records.payload import Payload, to_json
+from streamer.records.payload import Payload, as_stale, to_json
 from streamer.sinks import home_assistant
 from streamer.storage.store import Store
 
@@ -176,9 +176,9 @@ class MqttSink:
     async def _publish_state(self, client: aiomqtt.Client) -> bool:
         if self._newest is None:
             return False
-        state, age_s = self._newest.copy(), time.monotonic() - self._newest_at_s
+        state, age_s = self._newest, time.monotonic() - self._newest_at_s
         if age_s >= STALE_AFTER_S + self._how.interval_s and state["status"] != "stale":
-            state["status"], state["reason"] = "stale", f"no new estimate for {age_s:.0f} s"
+            state = as_stale(state, f"no new estimate for {age_s:.0f} s")
         await publish(client, f"{self._prefix}/state", to_json(state), retain=True)
         return True
 

@@ -7,26 +7,27 @@ from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 
 from streamer.records.payload import Payload
-from streamer.sinks.wording import bounds, car_figure, clock, quantity, status
+from streamer.sinks.wording import bounds, car_figure, clock, printable, quantity, status
 
 # Every estimate of a 1 Hz stream gets its line, with room for jitter, while a fast replay does not flood the log.
 MIN_INTERVAL_S = 0.8
 
 
 class PlainLines:
-    """Prints a line every so often, when the status changes, and for the last estimate."""
+    """Prints a line every so often, when `status` or `trusted` changes, and for the last estimate."""
 
     def __init__(self, interval_s: float) -> None:
-        self._interval_s, self._status = interval_s, "ok"
+        self._interval_s, self._standing = interval_s, ("ok", True)
         self._printed_at_s = -math.inf
         self._unprinted: Payload | None = None
 
     async def send(self, payload: Payload) -> None:
         """Print the estimate, unless a line has only just been printed."""
         self._unprinted = payload
-        interval_s = self._interval_s if payload["status"] == self._status else MIN_INTERVAL_S
+        standing = payload["status"], payload["trusted"]
+        interval_s = self._interval_s if standing == self._standing else MIN_INTERVAL_S
         if time.monotonic() - self._printed_at_s >= interval_s:
-            self._status = payload["status"]
+            self._standing = standing
             self.flush()
 
     def flush(self) -> None:
@@ -49,5 +50,8 @@ def describe(payload: Payload) -> str:
     parts = [payload["vehicle"], clock(payload["elapsed_s"]), f"SOC {payload['soc_pct']:.1f} % ({bounds(payload)})"]
     if payload["bms_soc_pct"] is not None:
         parts.append(f"car {car_figure(payload)}")
-    parts += [quantity(payload["voltage_v"], "V"), quantity(payload["current_a"], "A"), status(payload)]
+    parts += [quantity(payload["voltage_v"], "V"), quantity(payload["current_a"], "A")]
+    if payload["model"]:
+        parts.append(f"model {printable(payload['model'])}")
+    parts += ["trusted" if payload["trusted"] else "not trusted", status(payload)]
     return "  ".join(parts)

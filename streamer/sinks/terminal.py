@@ -11,7 +11,7 @@ from rich.table import Table
 from rich.text import Text
 
 from streamer.records.payload import Payload
-from streamer.sinks.wording import bounds, car_figure, clock, quantity, status
+from streamer.sinks.wording import bounds, car_figure, clock, printable, quantity, status, trust
 
 REFRESHES_PER_S = 4
 # Wider than this, labels and values drift too far apart to read at a glance.
@@ -27,7 +27,7 @@ class TerminalView:
     """Holds the newest estimate; rich draws it at its own pace, whatever the pace of the stream."""
 
     def __init__(self, title: str) -> None:
-        self._title = "".join(filter(str.isprintable, title))
+        self._title = printable(title)
         self._newest: Payload | None = None
         self._newest_at_s = 0.0
 
@@ -55,7 +55,9 @@ class TerminalView:
             ("Pack", Text(f"{quantity(payload['voltage_v'], 'V')}, {quantity(payload['current_a'], 'A')}")),
             ("Temperature", Text(f"battery {battery}, ambient {ambient}")),
             ("Elapsed", Text.assemble(clock(payload["elapsed_s"]), (age, "yellow"))),
+            ("Model", Text(printable(payload["model"] or "unknown"))),
             ("Status", Text(status(payload), STATUS_STYLES[payload["status"]])),
+            ("Trust", Text(trust(payload), "green" if payload["trusted"] else "yellow")),
         ]
         table = Table.grid(padding=(0, 2))
         table.add_column(style="dim", no_wrap=True)

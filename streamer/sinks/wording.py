@@ -29,3 +29,15 @@ def quantity(value: float | None, unit: str) -> str:
 def status(payload: Payload) -> str:
     """The status, with its reason."""
     return f"{payload['status']}: {payload['reason']}" if payload["reason"] else payload["status"]
+
+
+def trust(payload: Payload) -> str:
+    """Whether a charger may act on the estimate. Where the status does not say why not, this does."""
+    if payload["trusted"]:
+        return "trusted"
+    return "not trusted: the bounds are too wide" if payload["status"] == "ok" else "not trusted"
+
+
+def printable(text: str) -> str:
+    """A name from a file, without the characters that steer a terminal."""
+    return "".join(filter(str.isprintable, text))

@@ -100,3 +100,11 @@ def test_figures_are_printed_even_if_the_report_cannot_be_written(command, trip,
 def test_impossible_starting_soc_is_refused(command, trip, value):
     with pytest.raises(InputError, match="0 to 100"):
         command(trip, "--initial-soc", value)
+
+
+def test_misleading_and_ok_shares_are_in_the_table_the_json_and_the_report(command, trip, tmp_path):
+    fused = json.loads(command(trip, "--json", "--report", tmp_path / "report.html"))["pooled"]["fused"]
+    assert list(fused.items())[-2:] == [("misleading_pct", 0), ("ok_pct", 100)]
+    headings, figures = (line.split()[-2:] for line in command(trip).splitlines()[1:3])
+    assert (headings, figures) == (["Mislead", "ok"], ["0.0", "100.0"])
+    assert "Misleading %" in (tmp_path / "report.html").read_text(encoding="utf-8")

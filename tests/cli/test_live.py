@@ -65,6 +65,7 @@ def test_emulated_car_is_followed_recorded_and_goes_stale(
 
 def test_missing_device_is_reported_and_gives_no_number(start_command, tmp_path):
     process = start_command("--can", f"serial:{tmp_path}/unplugged", "--no-mqtt", "--output", "-")
+    assert "Model bmw-i3-60ah" in process.stderr.readline()
     assert "tried again every second" in process.stderr.readline()
     process.terminate()
     assert (process.wait(60), process.stdout.read()) == (0, "")

@@ -23,7 +23,8 @@ def estimates(text):
 def test_stdout_holds_one_estimate_a_second_and_nothing_else(run_command, steady_trip):
     done = run_command("--replay", steady_trip(tenth / 10 for tenth in range(300)), *TO_STDOUT)
     rows = estimates(done.stdout)
-    assert (done.returncode, done.stderr) == (0, "")
+    (message,) = done.stderr.splitlines()
+    assert (done.returncode, message.startswith("soc-stream: Model bmw-i3-60ah (96 in series")) == (0, True)
     assert 28 <= len(rows) <= 30
     assert [row["seq"] for row in rows] == list(range(len(rows)))
     assert {(row["schema"], row["vehicle"], row["bms_soc_pct"]) for row in rows} == {(1, "replay", None)}
@@ -88,6 +89,7 @@ def test_signal_stops_the_stream_cleanly(start_command, steady_trip, wait_until,
 def test_closed_pipe_ends_the_stream_quietly(start_command, steady_trip):
     process = start_command("--replay", steady_trip(range(2000)), *TO_STDOUT)
     assert json.loads(process.stdout.readline())["seq"] == 0
+    assert "Model" in process.stderr.readline()
     process.stdout.close()
     assert (process.wait(60), process.stderr.read()) == (0, "")
 
@@ -129,6 +131,7 @@ def test_output_never_overwrites_the_trip(run_command, steady_trip):
         ("--demo --speed 0", "--speed"),
         ("--demo --speed nan", "--speed"),
         ("--demo --initial-soc 101", "from 0 to 100"),
+        ("--demo --max-error -1", "--max-error"),
         ("--demo --id a/b", "cannot name a topic"),
         ("--demo --cells 0", "--cells"),
         ("--demo --capacity-ah inf", "--capacity-ah"),
@@ -151,3 +154,10 @@ def test_streaming_imports_neither_scikit_learn_nor_matplotlib(embedded_broker, 
     imported = {line.rpartition("|")[2].strip().partition(".")[0] for line in log.splitlines()}
     assert "aiomqtt" in imported
     assert not imported & {"sklearn", "matplotlib"}
+
+
+def test_max_error_decides_what_is_trusted_as_a_flag_or_in_the_config(run_command, steady_trip, tmp_path):
+    (tmp_path / "car.toml").write_text("max-error = 50")
+    options = ("--replay", steady_trip(range(3)), *TO_STDOUT, "--config", tmp_path / "car.toml")
+    lasts = [estimates(run_command(*options, *flags).stdout)[-1] for flags in ((), ("--max-error", 0.1))]
+    assert [(last["model"], last["trusted"]) for last in lasts] == [("bmw-i3-60ah", True), ("bmw-i3-60ah", False)]

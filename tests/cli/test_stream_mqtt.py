@@ -94,7 +94,8 @@ def test_signal_while_waiting_for_a_subscriber_stops_cleanly(start_command, stea
 
 def test_unreachable_broker_is_exit_1(run_command, steady_trip, free_port):
     done = run_command("--replay", steady_trip(range(5)), "--mqtt", f"mqtt://127.0.0.1:{free_port}")
-    (message,) = done.stderr.splitlines()
+    model, message = done.stderr.splitlines()
+    assert "Model" in model
     assert done.returncode == 1
     assert f"127.0.0.1:{free_port}: cannot connect" in message
 

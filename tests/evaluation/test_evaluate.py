@@ -26,13 +26,17 @@ class AnswersEveryOtherSample:
     def step(self, sample):
         row = round(sample.time_s * 10)
         if row % 2:
-            return SimpleNamespace(soc_pct=row, soc_low_pct=0, soc_high_pct=9, forest_soc_pct=None, coulomb_soc_pct=7)
+            status = "ok" if row == 1 else "degraded"
+            return SimpleNamespace(
+                status=status, soc_pct=row, soc_low_pct=0, soc_high_pct=9, forest_soc_pct=None, coulomb_soc_pct=7
+            )
 
 
 def test_each_row_holds_the_newest_estimate_and_never_a_later_one(trip):
     run = run_trip(AnswersEveryOtherSample(), trip.rows(slice(5)))
     np.testing.assert_array_equal(run.fused.soc_pct, [np.nan, 1, 1, 3, 3])
     np.testing.assert_array_equal(run.counter.soc_pct, [np.nan, 7, 7, 7, 7])
+    np.testing.assert_array_equal(run.fused.ok, [np.nan, 1, 1, 0, 0])
     assert np.isnan(run.forest.soc_pct).all()
 
 

@@ -1,5 +1,5 @@
 import json
-from dataclasses import asdict
+from dataclasses import asdict, replace
 
 import numpy as np
 import pytest
@@ -73,3 +73,14 @@ percent = st.integers(0, 1000).map(lambda tenths: tenths / 10) | st.just(NAN)
 def test_figures_are_never_nan_or_infinite(rows):
     figures = asdict(measure(track(*zip(*rows, strict=True), half_width=1)))
     assert json.loads(json.dumps(figures, allow_nan=False)) == figures
+
+
+def test_misleading_is_ok_and_over_2_points_outside_as_a_share_of_all_rows():
+    rows = replace(track([50, 53, 53.1, 46.9, 90, NAN], [50] * 6, half_width=1), ok=np.array([1.0, 1, 1, 1, 0, 1]))
+    metrics = measure(pool([rows, rows]))
+    assert (metrics.misleading_pct, metrics.ok_pct) == (40, 80)
+
+
+def test_track_without_a_status_has_neither_share():
+    metrics = measure(track([50], [60], half_width=1))
+    assert (metrics.misleading_pct, metrics.ok_pct) == (None, None)

@@ -18,12 +18,13 @@ VALUES = st.none() | st.floats() | st.integers() | st.text(max_size=5) | st.samp
 def test_quiet_vehicle_goes_stale_then_leaves_memory_and_comes_back_where_it_was():
     with contextlib.closing(sqlite3.connect(":memory:")) as db:
         db.executescript(shard.SCHEMA)
-        ours, row = shard.Shard(db, Assignments(MODEL), 0), (time.time(), 375.0, -2.0, 20.0, None, None)
+        ours, row = (
+            shard.Shard(db, Assignments(MODEL, max_error_pct=50), 0),
+            (time.time(), 375.0, -2.0, 20.0, None, None),
+        )
         assert ours.handle([("van", [row])], 1.0).active == 1
-        assert [json.loads(ours.handle([], now_s).messages[0][2])["status"] for now_s in (12.0, 40.0)] == [
-            "ok",
-            "stale",
-        ]
+        states = [json.loads(ours.handle([], now_s).messages[0][2]) for now_s in (12.0, 40.0)]
+        assert [(state["status"], state["trusted"]) for state in states] == [("ok", True), ("stale", False)]
         gone = ours.handle([], 700.0)
         assert (gone.active, gone.messages) == (0, [("van", "availability", "offline")])
         back = ours.handle([("van", [row, (row[0] + 700, *row[1:])])], 701.0)

@@ -48,8 +48,9 @@ def test_back_fill_from_csv_equals_the_replay(spark, vehicles, tmp_path):
     rows = shuffled(vehicles, slice(None))
     lines = [list(rows[0]), *(row.values() for row in rows + rows[:50]), ["car-1", "soon", 1, 2, 3, 4, 5]]
     (tmp_path / "in/all.csv").write_text("".join(",".join(map(str, line)) + "\n" for line in lines))
-    found, messages = spark()
-    assert found == expected(vehicles)
+    found, messages = spark("--max-error", "100")
+    assert found == [each | {"trusted": each["status"] == "ok"} for each in expected(vehicles)]
+    assert "model bmw-i3-60ah" in messages
     assert "Skipping 1 rows" in messages
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from streamer.estimation.types import Sample
-from streamer.records.payload import PayloadBuilder, to_json
+from streamer.records.payload import PayloadBuilder, as_stale, to_json
 from streamer.records.reading import Reading
 
 SAMPLE = Sample(0.0, 370.0, -12.5)
@@ -72,3 +72,21 @@ def test_every_key_is_in_the_manual(payload):
 def test_impossible_figure_of_the_car_is_unknown(estimate):
     built = PayloadBuilder("car", 0.0).build(estimate, Reading(Sample(0.0, 370.0, -12.5), 900.0))
     assert (built["bms_soc_pct"], built["bms_disagrees"]) == (None, None)
+
+
+def test_model_and_trusted_come_last(payload):
+    assert list(payload.items())[-3:] == [("reason", None), ("model", "pack"), ("trusted", True)]
+
+
+@pytest.mark.parametrize(
+    ("low_pct", "high_pct", "status", "trusted"),
+    [(45, 55, "ok", True), (44.99, 51, "ok", False), (49, 55.01, "ok", False), (49, 51, "degraded", False)],
+)
+def test_trusted_needs_ok_and_each_bound_within_5_points(builder, estimate, low_pct, high_pct, status, trusted):
+    varied = replace(estimate, soc_low_pct=low_pct, soc_high_pct=high_pct, status=status)
+    assert builder.build(varied, Reading(SAMPLE))["trusted"] is trusted
+
+
+def test_stale_copy_is_not_trusted_and_leaves_the_original(payload):
+    assert as_stale(payload, "asleep") == payload | {"status": "stale", "reason": "asleep", "trusted": False}
+    assert payload["trusted"]

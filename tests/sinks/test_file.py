@@ -8,9 +8,9 @@ from streamer.estimation.errors import InputError
 from streamer.sinks.file import check_target, open_file
 
 
-def write(path, payloads, error=None):
+def write(path, payloads, error=None, append=False):
     async def send():
-        async with open_file(str(path)) as sink:
+        async with open_file(str(path), append=append) as sink:
             for payload in payloads:
                 await sink.send(payload)
             if error:
@@ -57,3 +57,13 @@ def test_input_is_recognised_under_another_name(tmp_path, link):
 def test_unwritable_target_is_refused_before_the_run(tmp_path, name, cause):
     with pytest.raises(InputError, match=cause):
         check_target(str(tmp_path / name), [])
+
+
+@pytest.mark.parametrize("lacking", [(), ("model", "trusted")])
+def test_appended_rows_keep_to_the_files_header(tmp_path, payload, caplog, lacking):
+    path, earlier = tmp_path / "out.csv", {key: value for key, value in payload.items() if key not in lacking}
+    write(path, [earlier], append=True)
+    write(path, [payload, payload], append=True)
+    header, first, *appended = csv.reader(path.read_text().splitlines())
+    assert (header, appended) == (list(earlier), [first, first])
+    assert caplog.text.count("no column for model, trusted") == bool(lacking)

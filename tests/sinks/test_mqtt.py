@@ -65,6 +65,7 @@ def test_heartbeat_repeats_the_state_and_marks_an_old_one_stale(broker, subscrib
 
     publish(broker.url, fall_silent)
     assert subscriber.payloads("state")[-1]["soc_pct"] == payload["soc_pct"]
+    assert (payload["trusted"], subscriber.payloads("state")[-1]["trusted"]) == (True, False)
     assert subscriber.payloads("estimates") == [payload]
 
 
@@ -147,5 +148,6 @@ def test_discovery_is_sent_on_connect_and_when_home_assistant_starts(mosquitto, 
     wait_until(lambda: late.texts("device/soc-stream-car/config"))
     config = json.loads(late.texts("config")[0])
     assert (config["state_topic"], config["device"]["identifiers"]) == ("soc-stream/car/state", ["soc-stream-car"])
-    assert set(config["components"]) <= set(payload)
+    assert {"model", "trusted"} <= set(config["components"]) <= set(payload)
+    assert config["components"]["trusted"]["platform"] == "binary_sensor"
     assert len({each["unique_id"] for each in config["components"].values()}) == len(config["components"])

@@ -36,3 +36,10 @@ def test_gauge_keeps_to_one_line(payload, soc_pct, width):
     text = draw(exact, width=width)
     assert len([line for line in text.splitlines() if set(line) & set("█▒·")]) == 1
     assert "▒" in text
+
+
+@pytest.mark.parametrize("show", [draw, describe])
+def test_view_names_the_model_and_says_whether_it_is_trusted(show, payload):
+    trusted, wide = show(payload | {"model": "van\x1b7"}), show(payload | {"trusted": False})
+    assert "van7" in trusted
+    assert ("trusted" in trusted, "not trusted" in trusted, "not trusted" in wide) == (True, False, True)

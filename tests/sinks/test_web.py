@@ -37,17 +37,22 @@ def test_page_shows_the_estimate_on_a_phone_then_staleness_and_recovers(
 
     trip = steady_trip(range(600))
     trip = trip.rename(trip.with_name("<img src=x>.csv"))
-    process = start_command("--replay", trip, "--no-mqtt", "--speed", 5, "--web", free_port)
+    process = start_command("--replay", trip, "--no-mqtt", "--speed", 5, "--web", free_port, "--max-error", 50)
     browser.get(page_url(process))
     wait_until(lambda: text("#status") == "Live" and "L" in browser.find_element("id", "line").get_attribute("d"))
     assert (text("[data-key=voltage_v]"), text("#title")) == ("375.0 V", "replay: <img src=x>.csv")
+    assert (text("#trust"), text("#model")) == ("Trusted", "Model bmw-i3-60ah")
     assert 45 < float(text("#soc").removesuffix(" %")) < 65
     assert browser.execute_script("return document.documentElement.scrollWidth") <= 360
 
     process.kill()
     wait_until(lambda: text("#status").startswith("Stale: no connection"))
-    start_command("--replay", steady_trip(range(600), voltage_v=385), "--no-mqtt", "--web", free_port)
+    assert text("#trust") == "Not trusted"
+    start_command(
+        "--replay", steady_trip(range(600), voltage_v=385), "--no-mqtt", "--web", free_port, "--max-error", 0.1
+    )
     wait_until(lambda: (text("#status"), text("[data-key=voltage_v]")) == ("Live", "385.0 V"))
+    assert text("#trust") == "Not trusted: the bounds are too wide"
 
 
 def test_demo_serves_the_page_on_loopback_and_only_under_a_local_name(start_command):

@@ -3,21 +3,38 @@
 import argparse
 import logging
 import math
+from dataclasses import dataclass
 
 from streamer.estimation.battery.model import Battery
-from streamer.estimation.battery.model_file import load_model, shipped_models
-from streamer.vehicles.profile import DEFAULT_PROFILE, load_profile
+from streamer.estimation.battery.model_file import SAME_CAPACITY_SHARE, load_model
+from streamer.records.payload import DEFAULT_MAX_ERROR_PCT
+from streamer.sources.files.recording import Recording
+from streamer.vehicles.profile import DEFAULT_PROFILE, Profile, load_profile, shipped_profiles
 
 log = logging.getLogger(__name__)
 
-# A shipped model comes from one car, and others of its type sit 4 to 7 points off its curve: two of these cover that.
-OTHER_CAR_SPREAD_PCT = 3.5
+I3_MODEL = "bmw-i3-60ah"
+LEAF_PREFIX = "nissan-leaf-"
+# A new pack reports up to this much more than its rated capacity.
+NEW_PACK_SHARE = 1.05
+
+
+@dataclass(frozen=True, slots=True)
+class Choice:
+    """A model, and what the user should know of how it was chosen."""
+
+    model: Battery
+    remark: str = ""
+    warning: str = ""
+
+    def announce(self, subject: str = "Model") -> None:
+        if self.warning:
+            log.warning("%s", self.warning)
+        log.info("%s", f"{subject} {describe(self.model)}. {self.remark}".strip())
 
 
 def add_vehicle_argument(parser: argparse._ActionsContainer) -> None:
-    parser.add_argument(
-        "--vehicle", metavar="NAME|FILE", default=DEFAULT_PROFILE, help="vehicle profile (default: %(default)s)"
-    )
+    parser.add_argument("--vehicle", metavar="NAME|FILE", help=f"vehicle profile (default: {DEFAULT_PROFILE})")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -29,19 +46,64 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--capacity-ah", metavar="AH", type=positive_number, help="capacity of the pack")
 
 
-def from_arguments(namespace: argparse.Namespace, *, on_vehicle: bool = False) -> Battery:
-    """Load the model that the options ask for. Flags win over the profile.
+def add_max_error_argument(parser: argparse._ActionsContainer) -> None:
+    parser.add_argument(
+        "--max-error",
+        metavar="PCT",
+        type=percent,
+        default=DEFAULT_MAX_ERROR_PCT,
+        help="an ok estimate is trusted while both bounds are within this many points of it (default: %(default)g)",
+    )
 
-    `on_vehicle` says that the samples are from a bus, and so not from the car that a shipped model was trained on.
-    """
-    profile = load_profile(namespace.vehicle)
+
+def profile_of(namespace: argparse.Namespace) -> Profile:
+    return load_profile(DEFAULT_PROFILE if namespace.vehicle is None else namespace.vehicle)
+
+
+def from_arguments(namespace: argparse.Namespace, recording: Recording | None = None, *, demo: bool = False) -> Choice:
+    """Load the model that the options ask for. Flags win over the profile, and that over what a recording tells."""
+    profile, remark, warning = profile_of(namespace), "", ""
+    origin = recording.origin if recording else None
+    if namespace.vehicle is None and namespace.model is None and not demo:
+        if recording and origin == "leafspy":
+            profile, warning = _leaf_profile(recording.capacity_ah)
+        else:
+            remark = "The default BMW i3 model is assumed; for another battery, give --vehicle or --model."
     name, cells, capacity_ah = namespace.model, namespace.cells, namespace.capacity_ah
     if name is None:
         name, cells, capacity_ah = profile.model, cells or profile.cells, capacity_ah or profile.capacity_ah
     model = load_model(name, cells=cells, capacity_ah=capacity_ah)
     if model.generic and namespace.model is None:
-        log.info("%s has no trained model, so the generic %s is used. Its bounds are wide.", profile.name, model.name)
-    return model.for_other_battery(OTHER_CAR_SPREAD_PCT) if on_vehicle and name in shipped_models() else model
+        remark = f"{profile.name} has no trained model, so the bounds are wide."
+    if name == I3_MODEL and (demo or origin == "i3 data set") and _same_size(model, load_model(name)):
+        model = model.on_own_battery()
+    return Choice(model, remark, warning)
+
+
+def describe(model: Battery) -> str:
+    """The model's name, its pack, and the battery that its bounds are for."""
+    if model.generic:
+        bounds = "generic bounds"
+    elif model.spread == model.for_other_battery().spread:
+        bounds = "bounds for another battery of its type"
+    else:
+        bounds = "bounds for its own battery"
+    return f"{model.name} ({model.cells} in series, {model.capacity_ah:.4g} Ah), with {bounds}"
+
+
+def _same_size(model: Battery, trained: Battery) -> bool:
+    return model.cells == trained.cells and abs(model.capacity_ah / trained.capacity_ah - 1) <= SAME_CAPACITY_SHARE
+
+
+def _leaf_profile(logged_ah: float | None) -> tuple[Profile, str]:
+    """The smallest pack that can hold what the car reports, since packs only fade; and a notice that says so."""
+    leafs = [load_profile(name) for name in shipped_profiles() if name.startswith(LEAF_PREFIX)]
+    leafs.sort(key=lambda leaf: leaf.capacity_ah or 0)
+    chosen = next((leaf for leaf in leafs if NEW_PACK_SHARE * (leaf.capacity_ah or 0) >= (logged_ah or 0)), leafs[-1])
+    return chosen, (
+        f"a LeafSpy log is from a Nissan Leaf, so {chosen.name} is assumed{' from its AHr' if logged_ah else ''}. "
+        f"Name the pack with --vehicle: {', '.join(leaf.name for leaf in leafs)}; or give your own --model."
+    )
 
 
 def whole_number(text: str) -> int:

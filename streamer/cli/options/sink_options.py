@@ -44,7 +44,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="SECONDS",
         type=model_options.positive_number,
         default=0.0,
-        help="give an estimate only this often, or when the status changes",
+        help="give an estimate only this often, or when status or trusted changes",
     )
     group.add_argument("--output", metavar="FILE|-", help="also write the estimates: JSON Lines, or CSV for *.csv")
     group.add_argument(

@@ -16,7 +16,6 @@ from streamer.estimation.errors import InputError
 from streamer.records.reading import Reading, Silence
 from streamer.sources.files.recording import open_recording
 from streamer.sources.files.replay import paced
-from streamer.vehicles.profile import load_profile
 
 log = logging.getLogger(__name__)
 
@@ -31,7 +30,7 @@ class Source:
     """A source, with the model that suits it."""
 
     readings: AsyncIterable[Reading | Silence]
-    model: Battery
+    choice: model_options.Choice
     name: str
     default_id: str
     live: bool = False
@@ -74,18 +73,18 @@ def _replay(namespace: argparse.Namespace) -> Source:
     if namespace.demo:
         from streamer.replay import demo_trip
 
-        readings, name, on_vehicle = demo_trip.readings(), "simulated trip", False
+        readings, name, recording = demo_trip.readings(), "simulated trip", None
     elif namespace.replay is not None:
-        options, profile = trip_options.from_arguments(namespace), load_profile(namespace.vehicle)
+        options, profile = trip_options.from_arguments(namespace), model_options.profile_of(namespace)
         recording = open_recording(Path(namespace.replay), options, profile)
-        readings, name, on_vehicle = recording.readings, namespace.replay, recording.from_bus
+        readings, name = recording.readings, namespace.replay
     else:
         raise InputError("nothing to estimate from. Try soc-stream --demo, --replay FILE or --can BUS; see --help.")
-    model = model_options.from_arguments(namespace, on_vehicle=on_vehicle)
+    choice = model_options.from_arguments(namespace, recording, demo=namespace.demo)
     if namespace.demo:
         log.info("This trip is simulated: it shows how soc-stream works, not how accurate it is.")
-    checked = paced(_checked(readings, model, name), namespace.speed)
-    return Source(checked, model, Path(name).name, DEMO_ID if namespace.demo else REPLAY_ID)
+    checked = paced(_checked(readings, choice.model, name), namespace.speed)
+    return Source(checked, choice, Path(name).name, DEMO_ID if namespace.demo else REPLAY_ID)
 
 
 def _live(namespace: argparse.Namespace) -> Source:
@@ -95,8 +94,8 @@ def _live(namespace: argparse.Namespace) -> Source:
     from streamer.sources.live.schedule import Schedule
     from streamer.sources.live.source import LiveSource
 
-    profile, name = load_profile(namespace.vehicle), namespace.can or namespace.elm327
-    model = model_options.from_arguments(namespace, on_vehicle=True)
+    profile, name = model_options.profile_of(namespace), namespace.can or namespace.elm327
+    choice = model_options.from_arguments(namespace)
     if namespace.speed == math.inf:
         raise InputError("a live source has no --speed max. Leave --speed out.")
     if namespace.speed != 1:
@@ -110,7 +109,8 @@ def _live(namespace: argparse.Namespace) -> Source:
         reader = partial(read_bus, name, decoder, schedule if namespace.poll else None)
     else:
         reader = partial(read_elm327, name, decoder, schedule)
-    return Source(_watched(LiveSource(name, reader, namespace.speed), model, name), model, name, LIVE_ID, live=True)
+    readings = _watched(LiveSource(name, reader, namespace.speed), choice.model, name)
+    return Source(readings, choice, name, LIVE_ID, live=True)
 
 
 async def _watched(

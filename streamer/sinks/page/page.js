@@ -46,9 +46,12 @@ function drawChart() {
   ].join("");
 }
 
-function showStatus(kind, text) {
+function showStatus(kind, text, trusted = false) {
   document.body.className = kind;
   $("status").textContent = text;
+  const why = kind === "ok" ? ": the bounds are too wide" : "";
+  $("trust").textContent = kind === "waiting" ? "" : trusted ? "Trusted" : `Not trusted${why}`;
+  $("trust").className = trusted ? "trusted" : "";
 }
 
 const duration = (s) => (s < 120 ? `${Math.round(s)} s` : s < 7200 ? `${Math.round(s / 60)} min` : `${Math.round(s / 3600)} h`);
@@ -64,11 +67,12 @@ function show({ title, newest, age_s, stale_after_s }) {
   $("level").setAttribute("d", newest ? arc(0, newest.soc_low_pct) : "");
   $("range").setAttribute("d", newest ? arc(newest.soc_low_pct, newest.soc_high_pct) : "");
   $("car-label").textContent = newest?.bms_disagrees ? "Car disagrees" : "Car says";
+  $("model").textContent = newest?.model ? `Model ${newest.model}` : "";
   drawChart();
   if (!newest) showStatus("waiting", "Waiting for the first estimate");
   else if (newest.status === "stale") showStatus("stale", `Stale for ${duration(age_s)}: ${newest.reason}`);
   else if (age_s > stale_after_s) showStatus("stale", `Stale: no new estimate for ${duration(age_s)}`);
-  else showStatus(newest.status, newest.reason ? `Degraded: ${newest.reason}` : "Live");
+  else showStatus(newest.status, newest.reason ? `Degraded: ${newest.reason}` : "Live", newest.trusted);
 }
 
 async function poll() {

@@ -6,11 +6,13 @@ from contextlib import closing
 from dataclasses import dataclass
 from itertools import chain, islice
 from pathlib import Path
+from typing import Literal
 
 from streamer.records.reading import Reading
 from streamer.sources.files.apps.car_scanner import is_car_scanner, read_car_scanner
-from streamer.sources.files.apps.leafspy import is_leafspy, read_leafspy
+from streamer.sources.files.apps.leafspy import is_leafspy, logged_capacity_ah, read_leafspy
 from streamer.sources.files.can_logs.frames import Frame, binary_frames, text_parser
+from streamer.sources.files.tables.columns import header_key
 from streamer.sources.files.tables.trip_file import read_table
 from streamer.sources.files.text_file import read_lines
 from streamer.sources.files.trip_settings import TripOptions
@@ -20,14 +22,18 @@ log = logging.getLogger(__name__)
 
 # Every format shows itself within this many lines.
 SNIFFED_LINES = 30
+# Every file of the public i3 data set has these columns, which no logger writes.
+I3_DATA_SET_COLUMNS = ("Regenerative Braking Signal", "max. Battery Temperature", "displayed SoC", "Heating Power CAN")
 
 
 @dataclass(frozen=True, slots=True)
 class Recording:
-    """Readings with `time_s` counted from the first, and whether they were decoded from a vehicle's bus."""
+    """Readings with `time_s` counted from the first, and what the file's format tells of the battery."""
 
     readings: Generator[Reading, None, None]
-    from_bus: bool = False
+    origin: Literal["i3 data set", "leafspy"] | None = None
+    capacity_ah: float | None = None
+    """As the car reports it. It serves only to choose among the packs of a make."""
 
 
 class _Lines:
@@ -64,17 +70,23 @@ class _Lines:
 def open_recording(path: Path, options: TripOptions, profile: Profile) -> Recording:
     """`profile` is needed only for a CAN log."""
     if (frames := binary_frames(path)) is not None:
-        return Recording(_decoded(path, frames, options, profile), from_bus=True)
+        return Recording(_decoded(path, frames, options, profile))
     lines = _Lines(path, options.encoding)
     if parser := text_parser(lines.head):
-        return Recording(lines.closed_after(_decoded(path, parser(iter(lines), lines.skip), options, profile)), True)
+        return Recording(lines.closed_after(_decoded(path, parser(iter(lines), lines.skip), options, profile)))
     if header := next(filter(is_leafspy, lines.head), None):
         readings = read_leafspy(path, header, iter(lines), options)
-    elif any(map(is_car_scanner, lines.head)):
+        return Recording(lines.closed_after(readings), "leafspy", logged_capacity_ah(header, lines.head))
+    if any(map(is_car_scanner, lines.head)):
         readings = read_car_scanner(path, iter(lines), options, lines.skip)
     else:
         readings = read_table(path, iter(lines), options)
-    return Recording(lines.closed_after(readings))
+    return Recording(lines.closed_after(readings), "i3 data set" if any(map(_is_i3_header, lines.head)) else None)
+
+
+def _is_i3_header(line: str) -> bool:
+    key = header_key(line)
+    return all(header_key(column) in key for column in I3_DATA_SET_COLUMNS)
 
 
 def _decoded(

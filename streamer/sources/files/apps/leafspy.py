@@ -1,12 +1,13 @@
 """LeafSpy's logs: a table like any other, once its columns, sign and scales are named."""
 
 import logging
-from collections.abc import Generator, Iterator
+from collections.abc import Generator, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
 from streamer.records.reading import Reading
 from streamer.sources.files.tables.columns import header_key
+from streamer.sources.files.tables.text_table import DELIMITERS, split_cells
 from streamer.sources.files.tables.trip_file import read_table
 from streamer.sources.files.trip_settings import TripOptions
 
@@ -21,10 +22,23 @@ COLUMNS = {
 }
 # The ambient is in the phone's unit, unnamed. It is the one that brings it this much nearer to the pack's temperature.
 CLEARLY_NEARER_C = 10.0
+# The column AHr counts in ten-thousandths.
+AHR_PER_AH = 10_000
 
 
 def is_leafspy(line: str) -> bool:
     return all(word in header_key(line) for word in ("gids", "packvolts", "packamps"))
+
+
+def logged_capacity_ah(header: str, lines: Sequence[str]) -> float | None:
+    """The capacity that the car reports, from the first of these lines that has one."""
+    delimiter = max(DELIMITERS, key=header.count)
+    keys = [header_key(cell) for cell in split_cells(header, delimiter)]
+    for line in lines:
+        cell = dict(zip(keys, split_cells(line, delimiter), strict=False)).get("ahr", "").strip()
+        if cell.isdecimal() and float(cell) >= AHR_PER_AH:
+            return float(cell) / AHR_PER_AH
+    return None
 
 
 def read_leafspy(path: Path, header: str, lines: Iterator[str], options: TripOptions) -> Generator[Reading, None, None]:

@@ -1,0 +1,65 @@
+import argparse
+import logging
+
+import pytest
+
+from streamer import load_model
+from streamer.cli import fleet, spark
+from streamer.cli.options import assignment_options, config
+from streamer.estimation.battery.model_file import save_model
+
+OTHER = load_model("bmw-i3-60ah")
+OWN = OTHER.on_own_battery()
+
+
+def table(ids, model="van.npz"):
+    return f'[[vehicles]]\nids = {ids}\nmodel = "{model}"\n'
+
+
+@pytest.fixture(params=[(fleet, []), (spark, ["in", "--out", "out"])], ids=["fleet", "spark"])
+def assign(request, tmp_path):
+    def run(text):
+        (command, arguments), parser = request.param, argparse.ArgumentParser()
+        save_model(OWN, tmp_path / "van.npz")
+        (tmp_path / "fleet.toml").write_text(text)
+        command.add_arguments(parser)
+        namespace = config.parse(parser, [*arguments, "--config", str(tmp_path / "fleet.toml")])
+        return assignment_options.from_arguments(namespace)
+
+    return run
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        (table(["van7"]), OWN),
+        (table(["van7"]) + table(["van*"]), OWN),
+        (table(["van*"]), OTHER),
+        (table(["van[7]"]), OTHER),
+        (table(["van7", "van8"]), OTHER),
+        (table(["van7"]) + table(["van8"]) + "capacity_ah = 60", OTHER),
+        (table(["van7"], "bmw-i3-60ah"), OTHER),
+        ('model = "van.npz"', OTHER),
+    ],
+)
+def test_trained_model_keeps_its_bounds_only_for_one_named_vehicle(assign, text, expected):
+    assignments = assign(text)
+    assert assignments.model_for("van7").spread == expected.spread
+    assert assignments.model_for("van8").spread == OTHER.spread
+
+
+def test_generic_model_keeps_its_own_spread(assign):
+    model = assign('model = "lfp"\ncells = 16\ncapacity-ah = 100').default
+    assert model.spread == load_model("lfp", cells=16, capacity_ah=100).spread
+
+
+def test_each_model_is_named_at_the_start(assign, caplog):
+    with caplog.at_level(logging.INFO, "streamer"):
+        assign(table(["van7"]))
+    own, others = caplog.messages
+    assert own.startswith("For van7: model bmw-i3-60ah (96 in series")
+    assert ("its own battery" in own, "another battery" in others) == (True, True)
+
+
+def test_max_error_reaches_each_vehicle(assign):
+    assert assign("max-error = 2.5").new_vehicle("van7").tracker.payloads.max_error_pct == 2.5
