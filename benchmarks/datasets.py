@@ -25,6 +25,8 @@ NASA_CUTOFF_V = 2.7
 LEAF_COLUMNS = ("epoch time", "Pack Volts", "Pack Amps", "Pack T1 C", "SOC")
 # LeafSpy logs the SOC in millionths, and 0 when it has none.
 LEAF_SOC_PER_PCT = 1e4
+# Each bus's cells in series, and the charge in 100 points of its own SOC.
+BUS_CELLS, BUS_REAL_AH, BUS_RATED_AH = {"bus_a": 156, "bus_b": 180}, {"bus_a": 585.0, "bus_b": 480.0}, 645.0
 
 
 def find(pattern: str) -> list[Path]:
@@ -91,6 +93,11 @@ def calce_lfp(split: str) -> list[Trip]:
 def fleet_car(split: str) -> list[Trip]:
     """Weeks of one car's driving, charging and parking, as one trip."""
     return trip_files(f"fleet_car/{split}.csv.gz")
+
+
+def lfp_bus(name: str, split: str) -> list[Trip]:
+    """Half a month of an LFP city bus, `bus_a` or `bus_b`, as one trip."""
+    return trip_files(f"lfp_buses/{name}/{split}.csv.gz")
 
 
 def leaf(split: str) -> list[Trip]:

@@ -1,10 +1,11 @@
 """The ways in which a trip is put to an estimator. None but `known` and `wrong` gives it a starting SOC."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from streamer.estimation.battery.features import MAX_COUNTED_GAP_S
 from streamer.estimation.battery.model import Battery
 from streamer.estimation.estimator import Estimator
 from streamer.evaluation.evaluate import run_trip
@@ -44,13 +45,27 @@ def cases(scenario: str, trip: Trip, capacity_ah: float) -> Iterator[Case]:
             raise ValueError(f"no scenario {scenario}")
 
 
-def score(model: Battery, trips: Iterable[Trip], scenario: str, rated_ah: float | None = None) -> Metrics:
+def score(
+    model: Battery, trips: Iterable[Trip], scenario: str, rated_ah: float | None = None, *, use_forest: bool = True
+) -> Metrics:
     """Pool every case of a scenario. `rated_ah` sizes the offset."""
     tracks = []
     for case in (case for trip in trips for case in cases(scenario, trip, rated_ah or model.capacity_ah)):
-        track = run_trip(Estimator(model, initial_soc_pct=case.initial_soc_pct), case.trip).fused
+        track = run_trip(Estimator(model, initial_soc_pct=case.initial_soc_pct, use_forest=use_forest), case.trip).fused
         tracks.append(track.rows(track.elapsed_s >= case.unscored_s))
     return measure(pool(tracks))
+
+
+def first_logged(trips: Sequence[Trip], duration_s: float) -> list[Trip]:
+    """What an owner has after logging for this long. Gaps do not count."""
+    taken = []
+    for trip in trips:
+        step_s = np.diff(trip.time_s, prepend=trip.time_s[0])
+        logged_s = np.cumsum(np.where(step_s <= MAX_COUNTED_GAP_S, step_s, 0.0))
+        taken.append(trip.rows(logged_s <= duration_s))
+        if (duration_s := duration_s - logged_s[-1]) <= 0:
+            break
+    return taken
 
 
 def _thinned(trip: Trip) -> Trip:
