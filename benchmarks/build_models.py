@@ -4,8 +4,11 @@ import sys
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+
 from benchmarks import datasets
-from streamer.estimation.battery.circuit import Circuit
+from streamer.estimation.battery.circuit import SOC_GRID_PCT, Circuit
+from streamer.estimation.battery.features import CHARGING, HYSTERESIS, Array
 from streamer.estimation.battery.model import Model
 from streamer.estimation.battery.model_file import load_model, save_model
 from streamer.estimation.battery.noise import Spread
@@ -17,7 +20,15 @@ I3 = "bmw-i3-60ah"
 # At equal voltage the NMC cell and the i3 are up to 25 points apart, and their resistances by a factor of 1.7. A rated
 # capacity is often a tenth above the usable one. LFP's ends are sharp, so it differs by millivolts rather than points.
 LAYERED_OXIDE = Spread(soc_pct=12.0, cell_v=0.02, resistance_share=0.5, capacity_share=0.1)
-IRON_PHOSPHATE = Spread(soc_pct=3.0, cell_v=0.02, resistance_share=0.5, capacity_share=0.1)
+IRON_PHOSPHATE = Spread(soc_pct=5.0, cell_v=0.01, resistance_share=0.5, capacity_share=0.12)
+# Settings for large LFP cells, chosen on the buses' first halves. Their step between the plateaus lies this much lower,
+# with the move fading out over this span.
+STEP_MOVED_PCT, STEP_SPAN_PCT = 10.0, [10.0, 55.0, 68.0, 95.0]
+# The upper plateau is level. What the cell shows above it is left from its charge, so it becomes the knee of a charge
+# at this rate.
+PLATEAU_FROM_PCT, PLATEAU_SLOPE_V, KNEE_RATE_C = 72.0, 0.0002, 0.5
+# Charge and discharge lie this far either side of a curve that is this far above the cell's.
+HYSTERESIS_V, MID_CURVE_V = 0.008, 0.005
 
 
 def bmw_i3() -> Model:
@@ -37,7 +48,24 @@ def nca() -> Model:
 
 
 def lfp() -> Model:
-    return replace(train(datasets.calce_lfp("train"), name="lfp", cells=1), spread=IRON_PHOSPHATE, generic=True)
+    """A small laboratory cell that was only discharged, with its curve redrawn for a large one that is charged too."""
+    cell = train(datasets.calce_lfp("train"), name="lfp", cells=1)
+    table, grid_pct = cell.circuit.table.copy(), SOC_GRID_PCT
+    moved_v = np.interp(
+        grid_pct + np.interp(grid_pct, STEP_SPAN_PCT, [0, STEP_MOVED_PCT, STEP_MOVED_PCT, 0]), grid_pct, table[0]
+    )
+    plateau_v = np.interp(PLATEAU_FROM_PCT, grid_pct, moved_v)
+    table[0] = np.minimum(moved_v, plateau_v + PLATEAU_SLOPE_V * (grid_pct - PLATEAU_FROM_PCT)) + MID_CURVE_V
+    table[HYSTERESIS] = HYSTERESIS_V
+    table[CHARGING] = np.maximum(moved_v - plateau_v, 0.0) / KNEE_RATE_C
+    return replace(cell, circuit=Circuit(table), spread=IRON_PHOSPHATE, generic=True)
+
+
+def first_build(name: str) -> tuple[Array, Array]:
+    """What a state of version 1 knows a shipped model by. Each build hands it on to the next."""
+    shipped = load_model(name, cells=1, capacity_ah=1.0)
+    assert isinstance(shipped, Model)
+    return shipped.earlier or (shipped.circuit.table[:HYSTERESIS], shipped.forest.value)
 
 
 def main() -> int:
@@ -45,7 +73,7 @@ def main() -> int:
     if unknown := set(sys.argv[1:]) - set(builders):
         raise SystemExit(f"No model {unknown.pop()}. Choose from: {', '.join(builders)}.")
     for name in sys.argv[1:] or builders:
-        model = builders[name]()
+        model = replace(builders[name](), earlier=first_build(name))
         save_model(model, MODELS / f"{name}.npz")
         print(f"{name}\n{describe(model)}\n", flush=True)
     return 0

@@ -1,12 +1,13 @@
 """The one place that turns a belief and the faults into bounds, status and reason."""
 
 from dataclasses import dataclass
-from math import exp, hypot
+from math import copysign, exp, hypot
 
-from streamer.estimation.battery.model import Battery
-from streamer.estimation.checks.health import Faults
+from streamer.estimation.battery.model import Battery, Model
+from streamer.estimation.checks.faults import Faults
 from streamer.estimation.checks.screen import Admitted
 from streamer.estimation.filter.ekf import Belief
+from streamer.estimation.tick import Tick
 from streamer.estimation.types import Estimate, percent
 
 # Samples further apart than this miss much of the load, so a start with no SOC is less sure: by up to this share, for
@@ -16,6 +17,9 @@ SPARSE_S, SPARSE_WIDENING, SPARSE_START_S = 6.0, 0.8, 600.0
 MIN_HALF_WIDTH_PCT = 0.2
 # The calibration does not cover a degraded estimate, so its half-width is multiplied by one and grows by the other.
 DEGRADED_FACTOR, DEGRADED_PCT = 1.25, 1.0
+# Until its capacity is measured, another battery, or one whose voltage would not tell, may have lost a quarter of it.
+# It then moves this much further than counted.
+AGED_SCALE = 0.33
 
 
 @dataclass(slots=True)
@@ -25,22 +29,29 @@ class Verdict:
     reason: str | None
     jumped: bool = False
     """Whether charge has clearly moved in the last gap."""
+    also_pct: tuple[float, ...] = ()
+    """SOCs that the bounds must reach as well."""
 
 
-def judge(belief: Belief, faults: Faults, *, bound_sigmas: float, step_s: float, implied_pct: float) -> Verdict:
-    """`implied_pct` is the SOC by the voltage alone."""
-    verdict = judge_plainly(belief.soc_pct, hypot(bound_sigmas * belief.sigma_pct, MIN_HALF_WIDTH_PCT), faults)
+def judge(model: Model, belief: Belief, faults: Faults, tick: Tick) -> Verdict:
+    soc_pct, step_s = belief.soc_pct, tick.interval.counted_s
+    verdict = judge_plainly(soc_pct, hypot(model.noise.bound_sigmas * belief.sigma_pct, MIN_HALF_WIDTH_PCT), faults)
+    half_pct = verdict.half_width_pct
     if belief.cold_start_s is not None and step_s > SPARSE_S:
-        verdict.half_width_pct *= 1 + SPARSE_WIDENING * (1 - SPARSE_S / step_s) * exp(
-            -belief.cold_start_s / SPARSE_START_S
-        )
-    if faults.inverted:
-        verdict.half_width_pct = 100.0
-    elif faults.misfit:
-        verdict.half_width_pct += abs(implied_pct - belief.soc_pct)
-    verdict.jumped = abs(belief.jump_pct) > verdict.half_width_pct
+        half_pct *= 1 + SPARSE_WIDENING * (1 - SPARSE_S / step_s) * exp(-belief.cold_start_s / SPARSE_START_S)
+    if faults.inverted or faults.misscaled or faults.impossible:
+        half_pct = 100.0  # Neither the count nor the drop under load is known.
+    elif faults.misfit or faults.absurd or faults.drift_pct is not None:
+        half_pct += abs(tick.evidence.implied_pct - soc_pct) + abs(faults.drift_pct or 0.0)
+    verdict.jumped = abs(belief.jump_pct) > half_pct
     if faults.unconfirmed and belief.cold_start_s is None:
-        verdict.half_width_pct += abs(belief.jump_pct)
+        half_pct += abs(belief.jump_pct)
+    also_pct = [soc_pct + faults.unproven_pct + copysign(half_pct, faults.unproven_pct)]
+    if belief.search:
+        also_pct += [belief.search.low_pct, belief.search.high_pct]
+    if belief.search or model.spread.soc_pct:
+        also_pct.append(soc_pct + copysign(hypot(half_pct, AGED_SCALE * belief.scale_gain_pct), belief.scale_gain_pct))
+    verdict.half_width_pct, verdict.also_pct = half_pct, tuple(also_pct)
     return verdict
 
 
@@ -64,8 +75,8 @@ def report(
     return Estimate(
         elapsed_s=reading.elapsed_s,
         soc_pct=soc_pct,
-        soc_low_pct=percent(soc_pct - verdict.half_width_pct),
-        soc_high_pct=percent(soc_pct + verdict.half_width_pct),
+        soc_low_pct=percent(min([soc_pct - verdict.half_width_pct, *verdict.also_pct])),
+        soc_high_pct=percent(max([soc_pct + verdict.half_width_pct, *verdict.also_pct])),
         forest_soc_pct=None if forest_pct is None else percent(forest_pct),
         coulomb_soc_pct=coulomb_pct,
         voltage_v=sample.voltage_v,
@@ -87,10 +98,18 @@ def _reason(faults: Faults) -> str | None:
         return faults.lost
     if faults.inverted:
         return "the current's sign looks inverted: positive must charge"
+    if faults.impossible == "voltage":
+        return "no state of charge gives this voltage: check --cells and the model"
+    if faults.impossible == "current":
+        return "no battery of this size charges so fast: check the current's decoding (sign, scale and offset)"
     if faults.voltage_stuck and faults.current_stuck:
         return "voltage and current are stuck"
     if faults.voltage_stuck or faults.current_stuck:
         return f"the {'voltage' if faults.voltage_stuck else 'current'} sensor is stuck"
+    if faults.misscaled:
+        return "the voltage does not step with the current as it should: check the current's scale, and --capacity-ah"
+    if faults.drift_pct is not None or faults.absurd:
+        return "the voltage does not follow the counted charge: check the current sensor, and --capacity-ah"
     if faults.misfit:
         return "the voltage does not fit the model"
     return "; ".join(filter(None, ("no battery temperature" if faults.no_temp else None, faults.unfamiliar))) or None

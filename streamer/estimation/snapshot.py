@@ -12,6 +12,8 @@ from typing import Any
 
 import numpy as np
 
+from streamer.estimation.battery.features import HYSTERESIS, TERMS, Array
+from streamer.estimation.battery.model import SAME_CAPACITY_SHARE
 from streamer.estimation.checks.clock import Clock
 from streamer.estimation.errors import InputError
 from streamer.estimation.fused import Fused
@@ -20,7 +22,7 @@ from streamer.estimation.published.estimator import Regression
 Method = Fused | Regression
 Layout = Mapping[str, str]
 
-STATE_VERSION = 1
+STATE_VERSION = 2
 CHECKSUM_BYTES = 4
 DAMAGED = "the saved estimator state is damaged. Start without it."
 
@@ -30,7 +32,7 @@ def _same(stored: str, home: str, names: str) -> Layout:
 
 
 _SWING = "still_s low high rise fall"
-SHARED: Layout = {
+_SHARED: Layout = {
     **_same("", "clock", "origin_s elapsed_s backward_samples"),
     **_same("", "screen", "good_s rejected_samples"),
     "initial_soc_pct": "counter.initial_soc_pct",
@@ -43,32 +45,59 @@ SHARED: Layout = {
     **_same("features.", "features", "time_s age_s count_pct loads start_count_pct first_flow unseen window_weights"),
     **_same("features.interval.", "features.interval", "counted_s gap_s charge_pct throughput_pct roughness_pct2"),
 }
-FUSED: Layout = {
-    **SHARED,
-    **_same("", "filter", "uncorrected_s fade"),
-    **_same("health.", "health", "voltage_stuck current_stuck inverted misfit_sigmas cell_v current_c"),
-    **_same("health.", "health", "frozen_pct liveliness froze_lively sign_votes"),
-    **_same("health.drop_swing.", "health.drop_swing", _SWING),
-    **_same("health.voltage_swing.", "health.voltage_swing", _SWING),
+_SHARED_SINCE_2: Layout = {
+    "screen.marker_c": "screen.marker_c",
+    "screen.temp_corrected": "screen.thermometer.corrected",
+    "features.hysteresis": "features.hysteresis",
+    **_same("features.interval.", "features.interval", "before_gap_c after_gap_c"),
 }
-PUBLISHED: Layout = {**SHARED, "ticks": "ticks"}
-SUSPECT: Layout = {
-    name: name for name in ("state", "wide_variance", "narrow_variance", "trust", "start", "age_s", "limit")
+_FUSED: Layout = {
+    **_SHARED,
+    **_same("", "fusion", "uncorrected_s fade"),
+    "health.misfit_sigmas": "fusion.misfit_sigmas",
+    **_same("health.", "health.last", "cell_v current_c"),
+    **_same("health.", "health.response", "inverted sign_votes"),
+    **_same("health.", "health.stillness", "voltage_stuck current_stuck frozen_pct liveliness froze_lively"),
+    **_same("health.drop_swing.", "health.stillness.drop_swing", _SWING),
+    **_same("health.voltage_swing.", "health.stillness.voltage_swing", _SWING),
 }
-# The arrays, in their order. That of the filter's states, and of the frame's columns, is part of the format too.
-FUSED_ARRAYS = ("filter.ekf.x", "filter.ekf.P", "features.frame")
+_FUSED_SINCE_2: Layout = {
+    **_SHARED_SINCE_2,
+    **_same("fusion.", "fusion", "started miscounting counting_blind current_stuck sound_s absurd_s learnt"),
+    "fusion.unanchored_pct": "fusion.unanchored_pct",
+    **_same("health.", "health", "impossible_s waking unwatched_s unwatched_pct unproven_count_pct"),
+    **_same("health.", "health.last", "soc_pct drop_v"),
+    **_same("health.", "health.stillness", "overdue finest_step_v unanswered_v repeats risen_v repeated_pct"),
+    **_same("response.", "health.response", "misscaled steps measured_v modelled_v"),
+    **_same("audit.", "health.audit", "measured_v by_load_v by_charge_v unseen_v drift_v load_v jitter_v miscount_v"),
+    **_same("audit.", "health.audit", "disagrees inverted sign_proven"),
+}
+# By version.
+FUSED = {1: _FUSED, 2: {**_FUSED, **_FUSED_SINCE_2}}
+PUBLISHED = {1: {**_SHARED, "ticks": "ticks"}, 2: {**_SHARED, **_SHARED_SINCE_2, "ticks": "ticks"}}
+SEARCH = _same("", "fusion.search", "shift_pct variance_pct2 unread_s unread_pct")
+SUSPECT = {name: name for name in ("state", "wide_variance", "narrow_variance", "trust", "start", "age_s", "limit")}
+# The arrays, in their order. That of the filter's states, and of the tables' columns, is part of the format too.
+FUSED_ARRAYS = ("fusion.filter.ekf.x", "fusion.filter.ekf.P", "features.frame")
+SEARCH_ARRAYS = ("fusion.search.chance", "fusion.search.table")
 
 
 def pack_state(clock: Clock, method: Method, before_first: Method | None) -> bytes:
     """Store everything that the next estimate depends on."""
-    fused, stages = isinstance(method, Fused), _stages(clock, method)
-    progress = _read(stages, FUSED if fused else PUBLISHED)
-    progress["before_first"] = before_first and pack_state(clock, before_first, None).hex()
-    suspects = [_read(suspect, SUSPECT) for suspect in stages.filter.suspects] if fused else []
-    head = {"version": STATE_VERSION, "model": method.model.fingerprint, "progress": progress, "suspects": suspects}
-    arrays = (attrgetter(home)(stages).astype("<f8").tobytes() for home in (FUSED_ARRAYS if fused else ()))
+    model, stages, arrays = method.model, _stages(clock, method), list[str]()
+    head: dict[str, Any] = {"version": STATE_VERSION, "model": model.fingerprint}
+    head["battery"] = [model.name, model.cells, model.capacity_ah]
+    head["progress"] = _read(stages, (FUSED if isinstance(method, Fused) else PUBLISHED)[STATE_VERSION])
+    head["progress"]["before_first"] = before_first and pack_state(clock, before_first, None).hex()
+    if isinstance(method, Fused):
+        head["suspects"] = [_read(suspect, SUSPECT) for suspect in method.fusion.filter.suspects]
+        arrays += FUSED_ARRAYS
+        if method.fusion.search:
+            head["search"] = _read(stages, SEARCH)
+            arrays += SEARCH_ARRAYS
     # A caller's samples may hold NumPy's numbers.
-    body = json.dumps(head, default=np.generic.item, separators=(",", ":")).encode() + b"\n" + b"".join(arrays)
+    body = json.dumps(head, default=np.generic.item, separators=(",", ":")).encode() + b"\n"
+    body += b"".join(attrgetter(home)(stages).astype("<f8").tobytes() for home in arrays)
     return zlib.crc32(body).to_bytes(CHECKSUM_BYTES) + body
 
 
@@ -90,24 +119,54 @@ def _unpack(body: bytes, new_method: Callable[[], Method]) -> tuple[Clock, Metho
     head, clock, method = json.loads(line), Clock(), new_method()
     if head["version"] > STATE_VERSION:
         raise InputError("the estimator state was saved by a newer soc-stream. Upgrade, or start without it.")
-    if head["model"] != method.model.fingerprint:
-        raise InputError(
-            f"the estimator state was saved with another model than {method.model.name}. Start without it."
-        )
-    stages, progress = _stages(clock, method), head["progress"]
+    stages, capacity_ratio = _stages(clock, method), _capacity_ratio(head, method)
     if isinstance(method, Fused):
-        _write(stages, FUSED, progress)
-        for suspect, stored in zip(method.filter.suspects, head["suspects"], strict=True):
-            _write(suspect, SUSPECT, stored)
-        arrays = [attrgetter(home)(stages) for home in FUSED_ARRAYS]
-        parts = np.split(np.frombuffer(numbers, "<f8"), np.cumsum([array.size for array in arrays[:-1]]))
-        for array, part in zip(arrays, parts, strict=True):
-            array[...] = part.reshape(array.shape)
+        _unpack_fused(method, stages, head, np.frombuffer(numbers, "<f8"), capacity_ratio)
     else:
-        _write(stages, PUBLISHED, progress)
+        _write(stages, PUBLISHED[head["version"]], head["progress"])
         method.ticks = stages.ticks
-    before = progress["before_first"]
+    before = head["progress"]["before_first"]
     return clock, method, unpack_state(bytes.fromhex(before), new_method)[1] if before else None
+
+
+def _capacity_ratio(head: dict[str, Any], method: Method) -> float | None:
+    """None for the very model that saved the state; for another build of it, that one's capacity over this one's."""
+    model = method.model
+    if head["model"] == model.fingerprint:
+        return None
+    if head["model"] == model.earlier_fingerprint:
+        return 1.0
+    name, cells, capacity_ah = head.get("battery", (None, None, 0.0))
+    same = (name, cells) == (model.name, model.cells) and abs(capacity_ah / model.capacity_ah - 1) < SAME_CAPACITY_SHARE
+    if not (same and isinstance(method, Fused) and "suspects" in head):
+        raise InputError(f"the estimator state was saved with another model than {model.name}. Start without it.")
+    return float(capacity_ah / model.capacity_ah)
+
+
+def _unpack_fused(
+    method: Fused, stages: SimpleNamespace, head: dict[str, Any], numbers: Array, capacity_ratio: float | None
+) -> None:
+    fusion = method.fusion
+    _write(stages, FUSED[head["version"]], head["progress"])
+    for suspect, stored in zip(fusion.filter.suspects, head["suspects"], strict=True):
+        _write(suspect, SUSPECT, stored)
+    searched = "search" in head and fusion.search is not None and capacity_ratio is None
+    arrays = [attrgetter(home)(stages) for home in FUSED_ARRAYS + SEARCH_ARRAYS * searched]
+    if head["version"] == 1:
+        # Its frame had no hysteresis or charging. It had been running, and had not doubted its current's sign.
+        start = arrays[0].size + arrays[1].size
+        frame = np.insert(numbers[start:].reshape(len(arrays[2]), -1), [HYSTERESIS] * (TERMS - HYSTERESIS), 0.0, axis=1)
+        numbers = np.concatenate([numbers[:start], frame.ravel()])
+        fusion.started, method.health.unproven_count_pct = method.counter.soc_pct is not None, None
+    for array, part in zip(arrays, np.split(numbers, np.cumsum([array.size for array in arrays])), strict=False):
+        array[...] = part.reshape(array.shape)
+    if head["version"] == 1:
+        fusion.learnt = [fusion.filter.learnt()] * 2
+    if searched:
+        _write(stages, SEARCH, head["search"])
+    elif capacity_ratio is not None or fusion.search:
+        method.health.start_afresh()
+        fusion.take_over(capacity_ratio or 1.0)
 
 
 def _stages(clock: Clock, method: Method) -> SimpleNamespace:

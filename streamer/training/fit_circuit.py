@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 from scipy.linalg import block_diag, cholesky, solve, solve_triangular
 from scipy.optimize import nnls
 
-from streamer.estimation.battery.circuit import GRID_STEP_PCT, SOC_GRID_PCT, Circuit
-from streamer.estimation.battery.features import CURRENT, LOADS, TERMS, VOLTAGE, WARMTH, Array
+from streamer.estimation.battery.circuit import GRID_STEP_PCT, PLATEAU_V, SOC_GRID_PCT, Circuit
+from streamer.estimation.battery.features import CHARGING, CURRENT, HYSTERESIS, LOADS, TERMS, VOLTAGE, WARMTH, Array
 from streamer.training.passages import Rows
 
 MAX_ROWS = 8000
@@ -22,6 +22,10 @@ EMPTY_RISE_PCT = 8.0
 START_TAU_S = 250.0
 # Penalties, beside a weighted mean square error in volts. Chosen by cross-validation over the training sets.
 OCV_BEND, DETAIL, SLOW_DETAIL, WARMTH_DETAIL = 3e-4, 1e-3, 3e-2, 1e-2
+# The same for the curves by which charging lifts the voltage. Hysteresis is a larger term than a current.
+LIFT_STEP, LIFT_SIZE, LIFT_HYSTERESIS = 1e-4, 1e-6, 10.0
+# Those curves are fitted if this share of the rows are well into a charge, at this many different points of SOC.
+MIN_CHARGE_SHARE, MIN_CHARGED_PCT = 0.02, 30
 # For a resistance and for its climb. In a steady discharge a slow pair can mimic the curve itself, so it pays more.
 BASE_SIZES, SLOW_BASE_SIZES = (1e-5, 1e-4), (1e-3, 1e-1)
 OUTING_OFFSET, OUTING_START = 0.04, 0.1
@@ -29,8 +33,9 @@ OUTING_OFFSET, OUTING_START = 0.04, 0.1
 HALF_WEIGHT_C = 1.0
 ROBUST_ROUNDS, ROBUST_SIGMAS = 3, 2.5
 MAD_TO_SIGMA = 1.4826
-# The open-circuit voltage rises by at least this much a point, and outside the data by at least this much.
-MIN_OCV_SLOPE_V, MIN_OUTSIDE_SLOPE_V = 1e-4, 4e-3
+# The open-circuit voltage rises by at least this much a point, and outside the data by at least the second, or
+# the third beside a plateau.
+MIN_OCV_SLOPE_V, MIN_OUTSIDE_SLOPE_V, MIN_FLAT_OUTSIDE_SLOPE_V = 1e-4, 4e-3, 1e-3
 
 _LOAD_TERMS = np.arange(CURRENT, WARMTH)
 _SLOW_TERMS = [CURRENT + power * LOADS + k for power in range(3) for k in (LOADS - 2, LOADS - 1)]
@@ -41,11 +46,13 @@ def fit_circuit(rows: Rows) -> Circuit:
     whole = np.flatnonzero(rows.whole)
     rows = rows[whole[:: -(-len(whole) // MAX_ROWS)]]
     terms, cell_v = rows.frames[:, 0, :TERMS], rows.frames[:, 0, VOLTAGE]
+    if not has_charges(rows):
+        terms = terms * (np.arange(TERMS) < HYSTERESIS)
     design = np.hstack(
         [(terms[:, which, None] * shape[:, None, :]).reshape(len(rows), -1) for which, shape in _parts(rows.soc_pct)]
     )
     penalty = _penalty()
-    free = len(OCV_KNOTS_PCT) + (TERMS - 1) * len(DETAIL_KNOTS_PCT)
+    free = 3 * len(OCV_KNOTS_PCT) + (HYSTERESIS - 1) * len(DETAIL_KNOTS_PCT)
 
     load_weights = 1 / (1 + (terms[:, CURRENT] / HALF_WEIGHT_C) ** 2)
     weights = load_weights
@@ -67,12 +74,21 @@ def fit_circuit(rows: Rows) -> Circuit:
     return Circuit(table)
 
 
+def has_charges(rows: Rows) -> bool:
+    """Without them, hysteresis would only tell the start of a trip from the rest."""
+    now = rows.frames[:, 0]
+    charging = (now[:, HYSTERESIS] > 0.9) & (now[:, CHARGING] > 0)
+    return bool(
+        charging.mean() > MIN_CHARGE_SHARE and len(np.unique(rows.soc_pct[charging].round())) >= MIN_CHARGED_PCT
+    )
+
+
 def _parts(soc_pct: Array) -> list[tuple[NDArray[np.intp], Array]]:
-    """The terms that each part of the table multiplies, and its shapes over SOC: curve, detail, non-negative base."""
+    """The terms that each part of the table multiplies, and its shapes over SOC: curves, detail, non-negative base."""
     base = np.column_stack([np.ones_like(soc_pct), np.exp(-soc_pct / EMPTY_RISE_PCT)])
     return [
-        (np.arange(1), _hats(soc_pct, OCV_KNOTS_PCT)),
-        (np.arange(1, TERMS), _hats(soc_pct, DETAIL_KNOTS_PCT)),
+        (np.array([0, HYSTERESIS, CHARGING]), _hats(soc_pct, OCV_KNOTS_PCT)),
+        (np.arange(1, HYSTERESIS), _hats(soc_pct, DETAIL_KNOTS_PCT)),
         (_LOAD_TERMS, base),
     ]
 
@@ -84,13 +100,15 @@ def _hats(soc_pct: Array, knots_pct: Array) -> Array:
 def _penalty() -> Array:
     bend = np.diff(np.eye(len(OCV_KNOTS_PCT)), 2, axis=0)
     step = np.diff(np.eye(len(DETAIL_KNOTS_PCT)), axis=0)
-    strength = np.full(TERMS, DETAIL)
+    strength = np.full(HYSTERESIS, DETAIL)
     strength[_SLOW_TERMS], strength[WARMTH:] = SLOW_DETAIL, WARMTH_DETAIL
     detail = np.kron(np.diag(strength[1:]), step.T @ step + np.eye(len(DETAIL_KNOTS_PCT)))
     curve = OCV_BEND * bend.T @ bend + 1e-12 * np.eye(len(OCV_KNOTS_PCT))
     base = np.full((TERMS, 2), BASE_SIZES)
     base[_SLOW_TERMS] = SLOW_BASE_SIZES
-    return np.asarray(block_diag(curve, detail, np.diag(base[_LOAD_TERMS].ravel())))
+    rise = np.diff(np.eye(len(OCV_KNOTS_PCT)), axis=0)
+    lift = LIFT_STEP * rise.T @ rise + LIFT_SIZE * np.eye(len(OCV_KNOTS_PCT))
+    return np.asarray(block_diag(curve, LIFT_HYSTERESIS * lift, lift, detail, np.diag(base[_LOAD_TERMS].ravel())))
 
 
 def _solve(design: Array, target: Array, weights: Array, rows: Rows, penalty: Array, free: int) -> Array:
@@ -115,7 +133,9 @@ def _solve(design: Array, target: Array, weights: Array, rows: Rows, penalty: Ar
 
 
 def _rising(ocv_v: Array, inside: NDArray[np.bool_], middle_pct: float) -> Array:
-    least_v = GRID_STEP_PCT * np.where(inside[1:] | inside[:-1], MIN_OCV_SLOPE_V, MIN_OUTSIDE_SLOPE_V)
+    seen = inside[1:] | inside[:-1]
+    flat = seen.any() and np.median(np.diff(ocv_v)[seen]) < PLATEAU_V * GRID_STEP_PCT
+    least_v = GRID_STEP_PCT * np.where(seen, MIN_OCV_SLOPE_V, MIN_FLAT_OUTSIDE_SLOPE_V if flat else MIN_OUTSIDE_SLOPE_V)
     ramp_v = np.concatenate([[0.0], np.cumsum(least_v)])
     level_v, middle = ocv_v - ramp_v, int(np.searchsorted(SOC_GRID_PCT, middle_pct))
     level_v[middle:] = np.maximum.accumulate(level_v[middle:])

@@ -23,7 +23,7 @@ from streamer.estimation.battery.noise import (
     forest_bases,
     voltage_bases,
 )
-from streamer.estimation.checks.health import novelty
+from streamer.estimation.checks.novelty import novelty
 from streamer.estimation.filter.evidence import secant_v
 from streamer.training.fit_forest import forest_problem
 from streamer.training.passages import Rows

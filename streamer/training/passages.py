@@ -7,7 +7,13 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
-from streamer.estimation.battery.features import FRAME_SHAPE, REFERENCE_TEMP_C, Array, RollingFeatures
+from streamer.estimation.battery.features import (
+    FRAME_SHAPE,
+    HYSTERESIS_SWING_PCT,
+    REFERENCE_TEMP_C,
+    Array,
+    RollingFeatures,
+)
 from streamer.estimation.battery.forest import MAX_AGE_S
 from streamer.estimation.checks.clock import Clock
 from streamer.records.trip import Trip
@@ -68,9 +74,10 @@ def collect_rows(
         window = outings[k].rows(slice(first, int(np.searchsorted(time_s, time_s[first] + length_s))))
         passages.append((k, window, ticks_in(window) // ROWS_PER_JOINED + 1))
 
-    frames, facts = [], []
+    frames, facts, before = [], [], _hysteresis_before(outings)
     for passage, (outing, trip, stride) in enumerate(passages):
-        for frame, *fact in _ticks(trip, cells, capacity_ah, stride):
+        features = RollingFeatures(hysteresis=before[passage] if passage < len(outings) else 0.0)
+        for frame, *fact in _ticks(features, trip, cells, capacity_ah, stride):
             frames.append(frame)
             facts.append((*fact, outing, passage))
     soc_pct, elapsed_s, throughput_pct, above_air_c, *ids = np.array(facts).reshape(-1, 6).T
@@ -78,10 +85,25 @@ def collect_rows(
     return Rows(stacked, soc_pct, elapsed_s, throughput_pct, above_air_c, *np.array(ids, dtype=np.intp))
 
 
+def _hysteresis_before(outings: Sequence[Trip]) -> list[float]:
+    """At each outing's start, by the way that the reference last moved in the same file."""
+    found, hysteresis, last = [], 0.0, ("", 0.0)
+    for outing in outings:
+        socs_pct = outing.soc_pct[np.isfinite(outing.soc_pct)].tolist()
+        if outing.name != last[0]:
+            hysteresis, last = 0.0, (outing.name, socs_pct[0] if socs_pct else 0.0)
+        for k, soc_pct in enumerate(socs_pct or [last[1]]):
+            hysteresis = min(max(hysteresis + 2 * (soc_pct - last[1]) / HYSTERESIS_SWING_PCT, -1.0), 1.0)
+            last = (outing.name, soc_pct)
+            if k == 0:
+                found.append(hysteresis)
+    return found
+
+
 def _ticks(
-    trip: Trip, cells: int, capacity_ah: float, stride: int
+    features: RollingFeatures, trip: Trip, cells: int, capacity_ah: float, stride: int
 ) -> Iterator[tuple[Array, float, float, float, float]]:
-    clock, features, throughput_pct, tick = Clock(), RollingFeatures(), 0.0, 0
+    clock, throughput_pct, tick = Clock(), 0.0, 0
     temp_c = np.nan_to_num(trip.battery_temp_c, nan=REFERENCE_TEMP_C)
     elapsed_s = (trip.time_s - trip.time_s[0]).tolist()
     for row, current_c in enumerate((trip.current_a / capacity_ah).tolist()):

@@ -2,7 +2,8 @@
 
 import logging
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, astuple, dataclass, replace
+from math import exp
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ import numpy as np
 from streamer.estimation.battery.features import CURRENT, REFERENCE_TEMP_C, VOLTAGE, WARMTH, Array
 from streamer.estimation.battery.forest import INPUT_NAMES
 from streamer.estimation.battery.model import Coverage, Model, Range
-from streamer.estimation.battery.noise import Noise
+from streamer.estimation.battery.noise import Noise, Spread
 from streamer.estimation.errors import InputError
 from streamer.evaluation.metrics import measure
 from streamer.records.trip import Trip
@@ -30,6 +31,9 @@ STEPS = FOLDS + 4
 MIN_ROWS, MIN_SOC_RANGE_PCT = 100, 3.0
 # below these, the model is made with a warning.
 THIN_GROUPS, THIN_HOURS, THIN_SOC_RANGE_PCT = 5, 2.0, 40.0
+# A model of next to nothing has this spread. It falls by e for each so many points of SOC that the outings cover
+# between them, and is dropped below this share. Chosen on the first days of the Leaf and the fleet car.
+NO_DATA_SPREAD, THIN_TRAVEL_PCT, MIN_THIN_SHARE = Spread(7.0, 0.01, 0.3, 0.1), 70.0, 0.1
 # With fewer groups than this, outings are cut up so that there is something to hold out.
 MIN_GROUPS = 3
 # The range that the data covers leaves out this share at either end.
@@ -127,8 +131,10 @@ def train(
         draws += draw_residuals(models[fold], rows[unseen], rng)
 
     progress("Calibrating the bounds")
-    noise = fit_noise(draws, capacity_share, NORMAL_SIGMAS)
-    trials = run_trials([(replace(models[f], noise=noise), o) for f, o in zip(fold_of, outings, strict=True)], rng)
+    noise, spread = fit_noise(draws, capacity_share, NORMAL_SIGMAS), thin_spread(outings)
+    trials = run_trials(
+        [(replace(models[f], noise=noise, spread=spread), o) for f, o in zip(fold_of, outings, strict=True)], rng
+    )
     noise = replace(noise, bound_sigmas=bound_sigmas(trials, data.independent))
 
     progress("Fitting on all trips")
@@ -139,7 +145,14 @@ def train(
         "whole": asdict(measure(rescaled(trials.whole, noise.bound_sigmas))),
         "joined": asdict(measure(rescaled(trials.joined, noise.bound_sigmas))),
     }
-    return replace(model, noise=noise, card=card)
+    return replace(model, noise=noise, card=card, spread=spread)
+
+
+def thin_spread(outings: Sequence[Trip]) -> Spread:
+    """How far other days may be from a model of these. Cross-validation cannot tell: little data agrees with itself."""
+    travelled_pct = sum(float(np.ptp(known)) for o in outings if len(known := o.soc_pct[np.isfinite(o.soc_pct)]))
+    share = exp(-travelled_pct / THIN_TRAVEL_PCT)
+    return Spread(*(share * size for size in astuple(NO_DATA_SPREAD))) if share > MIN_THIN_SHARE else Spread()
 
 
 def _at_least_three_groups(outings: list[Trip], groups: list[int]) -> tuple[list[Trip], list[int]]:

@@ -128,7 +128,7 @@ def test_energy_is_the_charge_left_at_about_the_nominal_voltage(demo_drive, foll
 
 def test_pack_of_another_size_has_the_same_soc(model, demo_drive, follow):
     trip = demo_drive.rows(slice(200))
-    larger = load_model("bmw-i3-60ah", cells=2 * model.cells, capacity_ah=4 * model.capacity_ah)
+    larger = load_model("bmw-i3-60ah", cells=2 * model.cells, capacity_ah=4 * model.capacity_ah).on_own_battery()
     run = follow(replace(trip, voltage_v=2 * trip.voltage_v, current_a=4 * trip.current_a), Estimator(larger))
     assert run.soc_pct == pytest.approx(follow(trip).soc_pct)
     assert run.energy_kwh == pytest.approx(8 * follow(trip).energy_kwh)

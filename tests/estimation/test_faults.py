@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from streamer import Estimator, Sample
-from streamer.estimation.checks.health import Health
+from streamer.estimation.battery.circuit import value_at
 from streamer.estimation.checks.screen import refuse_other_battery
 from streamer.estimation.errors import WrongBatteryError
 
@@ -102,12 +102,12 @@ def test_bounds_hold_while_the_current_is_stuck_and_narrow_again_after(drive, al
     assert run.width_pct[-1] < 12
 
 
-def test_steady_charge_read_in_whole_volts_is_not_stuck():
-    health, stuck = Health(), []
-    for second in range(7200):  # 0.2 C, with a volt of 96 cells for every 2.5 points.
-        health.watch((360 + second // 450) / 96, 0.2, 0.06, 1.0, 0.2 / 36)
-        stuck.append(health.voltage_stuck or health.current_stuck)
-    assert not any(stuck)
+def test_steady_charge_read_in_whole_volts_is_not_stuck(model):
+    estimator, reasons = Estimator(model), set()
+    for second in range(0, 7200, 5):  # 0.2 C, on the model's own curve.
+        cell_v = value_at(model.circuit.ocv_v, 35 + 0.2 * second / 36) + 0.025
+        reasons.add(estimator.step(Sample(second, round(96 * cell_v), 0.2 * model.capacity_ah, 20.0)).reason)
+    assert reasons == {None}
 
 
 @pytest.mark.parametrize("ambient", [{}, {"ambient_temp_c": np.nan}], ids=["with ambient", "without"])

@@ -40,10 +40,11 @@ def test_lfp_bounds_are_wide_on_the_plateau_and_narrow_near_empty(lfp_drive, fol
     pack = replace(lfp_drive, voltage_v=4 * lfp_drive.voltage_v)
 
     def joined_at(soc_pct):
-        first = int(np.argmax(pack.soc_pct < soc_pct))
-        return follow(pack.rows(slice(first, first + 60)), Estimator(model))
+        """In a lull: under 3 C, another cell's resistance could explain any voltage."""
+        first = int(np.argmax((pack.soc_pct < soc_pct) & (np.abs(pack.current_a) < 0.1)))
+        return follow(pack.rows(slice(first, first + 120)), Estimator(model))
 
     plateau, nearly_empty = joined_at(55), joined_at(8)
-    assert plateau.width_pct.mean() > 2 * nearly_empty.width_pct.mean()
+    assert plateau.width_pct[-1] > 2 * nearly_empty.width_pct[-1]
     assert plateau.inside.all()
     assert nearly_empty.inside.all()

@@ -22,6 +22,8 @@ LAST_SEGMENT = len(SOC_GRID_PCT) - 2
 TABLE_SHAPE = (TERMS, len(SOC_GRID_PCT))
 # Where a curve rises by less than this in a step of the grid, as on LFP's plateau, its inverse is smoothed.
 LEVEL_V = 0.005
+# LFP rises by less than this a point over most of its range, and other lithium cells by three times as much.
+PLATEAU_V = 0.002
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +41,11 @@ class Circuit:
         object.__setattr__(self, "ocv_v", ocv_v.tolist())
         object.__setattr__(self, "_columns", self.table.T.tolist())
         object.__setattr__(self, "_stored_v_pct", (stored - np.interp(0.0, SOC_GRID_PCT, stored)).tolist())
+
+    def typical_slope_v(self, low_pct: float, high_pct: float) -> float:
+        """The median rise for each point, between two SOCs."""
+        points = np.linspace(low_pct, high_pct, len(SOC_GRID_PCT))
+        return float(np.median(np.interp(points, SOC_GRID_PCT, np.gradient(self.table[0], GRID_STEP_PCT))))
 
     def curves(self, frames: Array) -> Array:
         """The voltage at each SOC of the grid, under the load of each row of a frame."""

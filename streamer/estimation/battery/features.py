@@ -29,11 +29,15 @@ REFERENCE_TEMP_C = 25.0
 COLDNESS_PER_C = 0.03
 # Charge transfer follows asinh(k i), after Butler and Volmer. Only the current and the three fast pairs bend.
 BEND_PER_C, BENT_LOADS = 1.5, 4
+# Charge and discharge lie on two curves, and this much charge takes a cell from one to the other.
+HYSTERESIS_SWING_PCT = 4.0
+# A charge lifts the voltage by more than a discharge lowers it, the more so when nearly full. This pair's current tells.
+CHARGING_PAIR = 3
 
 # The columns of a frame. The first TERMS are what the circuit's voltage is linear in; see `circuit_terms`.
 LOADS = 1 + len(RC_TAUS_S)
 CURRENT, WARMTH = 1, 1 + 3 * LOADS + 2 * BENT_LOADS
-TERMS = WARMTH + 2
+HYSTERESIS, CHARGING, TERMS = range(WARMTH + 2, WARMTH + 5)
 VOLTAGE, COUNT, AGE, FIRST_FLOW = range(TERMS, TERMS + 4)
 FRAME_SHAPE = (1 + len(WINDOWS_S), TERMS + 4)
 
@@ -43,13 +47,26 @@ def coldness(temp_c: float) -> float:
     return exp(-COLDNESS_PER_C * (temp_c - REFERENCE_TEMP_C))
 
 
-def circuit_terms(loads: list[float], temp_c: float) -> list[float]:
-    """1, x, g x, g^2 x, asinh(k g x), asinh(k g^2 x), (T - 25) / 25 and g - 1, for x = the current and each pair's."""
+def circuit_terms(loads: list[float], temp_c: float, hysteresis: float) -> list[float]:
+    """1, x, g x, g^2 x, asinh(k g x), asinh(k g^2 x), (T - 25) / 25, g - 1, h and g c.
+
+    x is the current and each pair's, h the hysteresis, and c the recent charging current.
+    """
     g = coldness(temp_c)
     cold = [g * x for x in loads]
     colder = [g * x for x in cold]
     bent = [asinh(BEND_PER_C * x) for x in cold[:BENT_LOADS] + colder[:BENT_LOADS]]
-    return [1.0, *loads, *cold, *colder, *bent, temp_c / REFERENCE_TEMP_C - 1, g - 1]
+    return [
+        1.0,
+        *loads,
+        *cold,
+        *colder,
+        *bent,
+        temp_c / REFERENCE_TEMP_C - 1,
+        g - 1,
+        hysteresis,
+        max(cold[CHARGING_PAIR], 0.0),
+    ]
 
 
 @dataclass(slots=True)
@@ -62,6 +79,8 @@ class Interval:
     throughput_pct: float = 0.0
     roughness_pct2: float = 0.0
     """The sum of (change in current x time step)^2: how much the count may have missed between samples."""
+    before_gap_c: float = 0.0
+    after_gap_c: float = 0.0
 
     @property
     def step_s(self) -> float:
@@ -82,6 +101,8 @@ class RollingFeatures:
     count_pct: float = 0.0
     loads: list[float] = field(default_factory=lambda: [0.0] * LOADS)
     """The current, then the current through each RC pair's resistor."""
+    hysteresis: float = 0.0
+    """From -1 after a discharge to 1 after a charge."""
     start_count_pct: float = 0.0
     first_flow: float = 0.0
     """The sign of the first current, or 0 if that was no more than a car draws at a standstill."""
@@ -91,9 +112,9 @@ class RollingFeatures:
     interval: Interval = field(default_factory=Interval)
     frame: Array = field(default_factory=lambda: np.zeros(FRAME_SHAPE))
 
-    def add(self, elapsed_s: float, current_c: float) -> None:
-        """Count one sample."""
-        step_s = float("inf") if self.time_s is None else elapsed_s - self.time_s
+    def add(self, elapsed_s: float, current_c: float, unseen_s: float = 0.0) -> None:
+        """Count one sample. The `unseen_s` before it were a gap, though samples came."""
+        step_s = float("inf") if self.time_s is None else elapsed_s - self.time_s + unseen_s
         if step_s > MAX_COUNTED_GAP_S:
             self._restart(step_s, current_c)
         elif step_s > 0:
@@ -115,7 +136,13 @@ class RollingFeatures:
             weights[k] += share * (1 - weights[k])
             gains.append(share / weights[k])
         now = np.array(
-            [*circuit_terms(self._likely_loads(), temp_c), cell_v, self.count_pct, self.age_s, self.first_flow]
+            [
+                *circuit_terms(self._likely_loads(), temp_c, self.hysteresis),
+                cell_v,
+                self.count_pct,
+                self.age_s,
+                self.first_flow,
+            ]
         )
         self.frame += np.array(gains)[:, None] * (now - self.frame)
         self.frame[0] = now
@@ -135,6 +162,7 @@ class RollingFeatures:
         change_c = current_c - before_c
         charge_pct = (before_c + change_c / 2) * step_s * PCT_PER_C_SECOND
         self.count_pct += charge_pct
+        self.hysteresis = min(max(self.hysteresis + 2 * charge_pct / HYSTERESIS_SWING_PCT, -1.0), 1.0)
         self.age_s += step_s
         interval.counted_s += step_s
         interval.charge_pct += charge_pct
@@ -150,6 +178,10 @@ class RollingFeatures:
     def _restart(self, gap_s: float, current_c: float) -> None:
         if self.time_s is not None:
             self.interval.gap_s += gap_s
+            # The pair evens out the pedal and the brake. A charger that has stopped shows in the current at once.
+            recent_c = self.loads[CHARGING_PAIR]
+            self.interval.before_gap_c = min(recent_c, max(self.loads[0], 0.0))
+            self.interval.after_gap_c = current_c
         self.loads = self._likely_loads()
         self.age_s, self.start_count_pct = 0.0, self.count_pct
         self.first_flow = 1.0 if current_c > IDLE_C[1] else -1.0 if current_c < IDLE_C[0] else 0.0

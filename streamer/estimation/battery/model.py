@@ -7,15 +7,19 @@ from functools import cached_property
 from math import hypot
 from typing import Any, Self
 
-from streamer.estimation.battery.circuit import Circuit
+from streamer.estimation.battery.circuit import PLATEAU_V, Circuit
 from streamer.estimation.battery.familiarity import Familiarity
-from streamer.estimation.battery.features import Array, coldness
+from streamer.estimation.battery.features import HYSTERESIS, Array, coldness
 from streamer.estimation.battery.forest import Forest
 from streamer.estimation.battery.noise import Noise, Spread
 
 Range = tuple[float, float]
 # A pack this much warmer than the air has twice the variance in its errors. Chosen by cross-validation.
 BUSY_C = 7.0
+# Rated and usable capacity differ by up to this much.
+SAME_CAPACITY_SHARE = 0.1
+# Up to an error of this many points, a straightened curve serves even on a plateau, as it does in a laboratory.
+FLAT_ERROR_PCT = 2.5
 # Other cars of a type sit 4 to 7 points off the curve of the one in training: two of these cover that.
 OTHER_BATTERY_PCT = 3.5
 # Outside this share of the training data's voltages it is another battery, or the contactors are open.
@@ -59,6 +63,8 @@ class Battery:
     """Whether it stands for a chemistry, and must be given a pack's size."""
     card: Mapping[str, Any] = field(default_factory=dict, repr=False)
     """What training measured. The estimator does not read it."""
+    earlier: tuple[Array, Array] | None = field(default=None, repr=False)
+    """The circuit and the forest's values in the build of version 1, whose states name it only by a hash of those."""
 
     def __deepcopy__(self, memo: object) -> Self:
         return self  # It never changes, so copies of an estimator's stages share it.
@@ -79,11 +85,12 @@ class Battery:
     @cached_property
     def fingerprint(self) -> str:
         """Equal for two models if an estimator's state carries over exactly from one to the other."""
-        method, learnt = self._identity()
-        digest = hashlib.sha256(f"{self.cells} {float(self.capacity_ah)!r}{method}".encode())
-        for array in (self.circuit.table, learnt):
-            digest.update(array.astype("<f8").tobytes())
-        return digest.hexdigest()[:16]
+        table, (method, learnt) = self.circuit.table, self._identity()
+        return self._fingerprint(method, table if table[HYSTERESIS:].any() else table[:HYSTERESIS], learnt)
+
+    @cached_property
+    def earlier_fingerprint(self) -> str | None:
+        return self.earlier and self._fingerprint("", *self.earlier)
 
     def for_other_battery(self, spread_pct: float = OTHER_BATTERY_PCT) -> Self:
         """The model for another battery of its type, whose curve may be off by this standard deviation in points."""
@@ -92,6 +99,12 @@ class Battery:
     def on_own_battery(self) -> Self:
         """The model for the very battery that it was trained on."""
         return self if self.generic else replace(self, spread=Spread())
+
+    def _fingerprint(self, method: str, table: Array, learnt: Array) -> str:
+        digest = hashlib.sha256(f"{self.cells} {float(self.capacity_ah)!r}{method}".encode())
+        for array in (table, learnt):
+            digest.update(array.astype("<f8").tobytes())
+        return digest.hexdigest()[:16]
 
     def _identity(self) -> tuple[str, Array]:
         raise NotImplementedError
@@ -104,6 +117,12 @@ class Model(Battery):
     forest: Forest = field(repr=False)
     noise: Noise = field(repr=False)
     familiarity: Familiarity = field(repr=False)
+
+    @cached_property
+    def flat(self) -> bool:
+        """Whether its curve has a plateau on which its errors are worth many points, as that of any LFP pack has."""
+        slope_v = self.circuit.typical_slope_v(*self.coverage.soc_pct)
+        return slope_v < PLATEAU_V and hypot(self.noise.level_v, self.spread.cell_v) > FLAT_ERROR_PCT * slope_v
 
     def doubt(self, soc_pct: float, temp_c: float, novelty: float, above_air_c: float) -> float:
         """The factor on the fitted errors.

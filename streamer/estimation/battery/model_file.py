@@ -13,17 +13,16 @@ import numpy as np
 from streamer.estimation.battery.archive import Arrays, damaged, read_archive, write_archive
 from streamer.estimation.battery.circuit import TABLE_SHAPE, Circuit
 from streamer.estimation.battery.familiarity import DAYS_SHAPE, Familiarity
+from streamer.estimation.battery.features import HYSTERESIS
 from streamer.estimation.battery.forest import INPUT_NAMES, Forest
-from streamer.estimation.battery.model import Battery, Coverage, Model, Range
+from streamer.estimation.battery.model import SAME_CAPACITY_SHARE, Battery, Coverage, Model, Range
 from streamer.estimation.battery.noise import FOREST_SIZES, VOLTAGE_SIZES, Noise, Spread
 from streamer.estimation.errors import InputError
 from streamer.estimation.published.method import Published, PublishedModel
 
 # The meaning of the arrays rests on the constants of features, circuit, forest and noise. Changing those that shape
 # them needs a new version, and a way to run this one.
-MODEL_VERSION = 1
-# Rated and usable capacity differ by up to this much.
-SAME_CAPACITY_SHARE = 0.1
+MODEL_VERSION = 2
 METHOD_PREFIX = "method_"
 # No number in a model comes near this; larger ones could overflow the filter.
 MAX_MAGNITUDE = 1e6
@@ -71,6 +70,8 @@ def save_model(model: Battery, path: Path) -> None:
         **{key: asdict(getattr(model, key)) for key in ("coverage", "spread")},
     }
     arrays: dict[str, Any] = {"circuit": model.circuit.table}
+    if model.earlier:
+        arrays["earlier_circuit"], arrays["earlier_forest"] = model.earlier
     if isinstance(model, Model):
         metadata["noise"], arrays["days"] = asdict(model.noise), model.familiarity.days
         arrays |= {f"forest_{key}": getattr(model.forest, key) for key in ("roots", "feature", "value", "right")}
@@ -109,6 +110,8 @@ def _model(metadata: dict[str, Any], arrays: Arrays) -> Battery:
 
 def _battery(metadata: dict[str, Any], arrays: Arrays) -> dict[str, Any]:
     table = arrays["circuit"].astype(np.float64)
+    if metadata["version"] == 1:  # It has no terms for hysteresis and charging.
+        table = np.vstack([table, np.zeros((TABLE_SHAPE[0] - HYSTERESIS, TABLE_SHAPE[1]))])
     if table.shape != TABLE_SHAPE or np.abs(table).max() > MAX_MAGNITUDE or (np.diff(table[0]) <= 0).any():
         raise ValueError("its circuit is not one")
     name, cells, card, coverage = (metadata[key] for key in ("name", "cells", "card", "coverage"))
@@ -129,6 +132,7 @@ def _battery(metadata: dict[str, Any], arrays: Arrays) -> dict[str, Any]:
         "spread": Spread(**{key: _number(value, 0) for key, value in dict(metadata["spread"]).items()}),
         "generic": bool(metadata["generic"]),
         "card": card,
+        "earlier": (arrays["earlier_circuit"], arrays["earlier_forest"]) if "earlier_circuit" in arrays else None,
     }
 
 

@@ -5,7 +5,7 @@ measurement multiplied by a basis (what the error is proportional to) and a size
 """
 
 from dataclasses import dataclass
-from math import inf
+from math import hypot, inf
 
 from streamer.estimation.battery.features import RC_TAUS_S
 
@@ -58,6 +58,21 @@ class Noise:
     capacity_share: float
     """The standard deviation of the capacity from trip to trip, as a share of it."""
     bound_sigmas: float
+
+    @property
+    def level_v(self) -> float:
+        """The circuit's lasting shift in voltage, whatever the load."""
+        return hypot(self.voltage[1], self.voltage[5])
+
+    @property
+    def shift_pct(self) -> float:
+        """Its lasting shift in SOC."""
+        return hypot(self.voltage[0], self.voltage[4])
+
+    @property
+    def drop_share(self) -> float:
+        """Its lasting error as a share of the drop."""
+        return hypot(self.voltage[2], self.voltage[6])
 
 
 @dataclass(frozen=True, slots=True)

@@ -1,148 +1,160 @@
-"""Notice, tick by tick, when the sensors are faulty or the input is unlike the training data."""
+"""Run the checks that take many ticks, and say what they find."""
 
 from dataclasses import dataclass, field
-from math import expm1
+from math import hypot, sqrt
 
-from streamer.estimation.battery.features import MAX_COUNTED_GAP_S
-from streamer.estimation.battery.model import Coverage, Range
+from streamer.estimation.battery.circuit import value_at
+from streamer.estimation.battery.features import MAX_COUNTED_GAP_S, coldness
+from streamer.estimation.battery.model import Model
+from streamer.estimation.checks.audit import Audit
+from streamer.estimation.checks.change import Change, LastTick
+from streamer.estimation.checks.faults import Faults
+from streamer.estimation.checks.response import Response
+from streamer.estimation.checks.stuck import Stillness
+from streamer.estimation.filter.evidence import secant_v
+from streamer.estimation.filter.gaps import CHARGING_C, MIN_JUMP_GAP_S
+from streamer.estimation.filter.search import KNEE_PCT
+from streamer.estimation.tick import Tick
 
-# A value that stays exactly the same while the other swings up and down by this much cell voltage is stuck.
-STUCK_SWING_V, MIN_STUCK_S = 0.04, 15.0
-# So are two values that stay the same while this much charge moves.
-FROZEN_CHARGE_PCT = 5.0
-# A steady charge may read the same for minutes, but a drive does not. If both moved in this share of the last half
-# minute's ticks, this much charge is enough.
-LIVELY_SHARE, LIVELY_MEMORY_TICKS, LIVELY_FROZEN_CHARGE_PCT = 0.6, 30, 1.0
-# Voltage steps with the current. A step of this size is one vote on the sign, and votes fade over ten minutes.
-SIGN_STEP_V, SIGN_MEMORY_S, MIN_SIGN_VOTES, SIGN_MAJORITY = 0.01, 600.0, 5.0, 3.0
-# The voltage does not fit once it has put the SOC this many of its own standard deviations off for about half a minute.
-MISFIT_SIGMAS, MISFIT_MEMORY_S = 4.0, 30.0
-# Input is unfamiliar once it is this far outside the training data, and then the errors are taken to have doubled.
-TEMP_MARGIN_C, SOC_MARGIN_PCT, CURRENT_MARGIN_SHARE = 4.0, 8.0, 0.5
-MAX_DOUBT = 5.0
-
-
-@dataclass(slots=True)
-class Swing:
-    """How far one signal has risen and fallen while another stood still."""
-
-    still_s: float = 0.0
-    low: float = 0.0
-    high: float = 0.0
-    rise: float = 0.0
-    fall: float = 0.0
-
-    def follow(self, value: float, step_s: float, *, other_moved: bool) -> bool:
-        """Return whether the other signal is stuck. A swing one way is just a charge at constant current or voltage."""
-        if other_moved:
-            self.still_s = self.rise = self.fall = 0.0
-            self.low = self.high = value
-            return False
-        self.still_s += step_s
-        self.low, self.high = min(self.low, value), max(self.high, value)
-        self.rise, self.fall = max(self.rise, value - self.low), max(self.fall, self.high - value)
-        return self.still_s >= MIN_STUCK_S and min(self.rise, self.fall) >= STUCK_SWING_V
-
-
-@dataclass(slots=True)
-class Faults:
-    """What is wrong at a tick."""
-
-    lost: str | None = None
-    """Why there is no usable sample."""
-    inverted: bool = False
-    voltage_stuck: bool = False
-    current_stuck: bool = False
-    misfit: bool = False
-    no_temp: bool = False
-    unfamiliar: str | None = None
-    """How the input lies outside the training data."""
-    unconfirmed: bool = False
-    """One reading is all that there has been since the last gap."""
-
-    @property
-    def blind(self) -> bool:
-        """Whether the voltage says nothing of the SOC."""
-        return bool(self.lost) or self.voltage_stuck or self.current_stuck
+# No car charges faster than this, or than this factor of its training data. A current that did is doubted for this long.
+MAX_CHARGE_C, MAX_CHARGE_FACTOR, IMPOSSIBLE_S = 3.5, 1.25, 30.0
+# A cell this far beyond both the curve and the training data has been miscounted.
+BEYOND_CURVE_V = 0.2
+# A charger holds the voltage only this near the top of the training data.
+HELD_BELOW_TOP_V = 0.15
+# Below this SOC, as above the knee of a charge, a small error in it moves the voltage too far to judge by.
+EMPTY_KNEE_PCT = 15.0
+# On a flat curve the knee may come this much sooner than the estimate expects.
+FLAT_MARGIN_PCT = 15.0
+# This far below 0 C, a cell heats itself so unevenly that its resistance may be twice as far from the model's.
+FROZEN_C = 20.0
+# The slope of the curve is taken over this far to either side.
+SLOPE_SPAN_PCT = 3.0
+# Within the audit's memory, another battery's curve parts from the model's by this share of its spread.
+SHAPE_SHARE = 0.2
 
 
 @dataclass(slots=True)
 class Health:
-    """The faults that only show over many ticks."""
-
-    voltage_stuck: bool = False
-    current_stuck: bool = False
-    inverted: bool = False
-    misfit_sigmas: float = 0.0
-    cell_v: float = 0.0
-    current_c: float = 0.0
-    frozen_pct: float = 0.0
-    liveliness: float = 0.0
-    """The fading share of ticks in which voltage and current both moved."""
-    froze_lively: bool = False
-    drop_swing: Swing = field(default_factory=Swing)
-    voltage_swing: Swing = field(default_factory=Swing)
-    sign_votes: list[float] = field(default_factory=lambda: [0.0, 0.0])
-    """Fading sums of the steps in which voltage and current moved the same way, and opposite ways."""
-
-    def faults(self, lost: str | None) -> Faults:
-        return Faults(lost, self.inverted, self.voltage_stuck, self.current_stuck, self.misfit_sigmas > MISFIT_SIGMAS)
+    model: Model
+    last: LastTick = field(default_factory=LastTick)
+    stillness: Stillness = field(default_factory=Stillness)
+    response: Response = field(default_factory=Response)
+    audit: Audit = field(default_factory=Audit)
+    impossible_s: float = 0.0
+    """How much longer the current is doubted for having been impossible."""
+    waking: bool = False
+    unwatched_s: float = 0.0
+    unwatched_pct: float = 0.0
+    unproven_count_pct: float | None = 0.0
+    """All charge so far, until the voltage has borne out the current's sign."""
 
     def countable(self, current_c: float) -> tuple[float, float]:
         """The current to count: none while its sensor stands still. Once it moves, that spell was a gap this long."""
-        if not self.current_stuck or self.voltage_stuck:
-            return current_c, 0.0
-        if current_c == self.current_c:
+        if self._impossible_current(current_c):
             return 0.0, 0.0
-        self.current_stuck = False
-        return current_c, max(self.voltage_swing.still_s, 2 * MAX_COUNTED_GAP_S)
+        if not self.stillness.current_stuck:
+            return current_c, 0.0
+        if current_c == self.last.current_c:
+            return 0.0, 0.0
+        self.stillness.current_stuck = False
+        return current_c, max(self.stillness.voltage_swing.still_s, 2 * MAX_COUNTED_GAP_S)
 
-    def watch(self, cell_v: float, current_c: float, resistance_v: float, step_s: float, charge_pct: float) -> None:
-        """Take one tick. A `step_s` of 0 marks the first after a start or a gap."""
-        step_v, step_drop_v = cell_v - self.cell_v, resistance_v * (current_c - self.current_c)
-        voltage_moved, current_moved = step_v != 0 or not step_s, current_c != self.current_c or not step_s
-        self.cell_v, self.current_c = cell_v, current_c
-        both_moved = voltage_moved and current_moved
-        self.liveliness = self.liveliness + (both_moved - self.liveliness) / LIVELY_MEMORY_TICKS if step_s else 0.0
-        if voltage_moved or current_moved:
-            self.frozen_pct, self.froze_lively = 0.0, self.liveliness > LIVELY_SHARE
-        else:
-            self.frozen_pct += abs(charge_pct)
-        frozen = self.frozen_pct > (LIVELY_FROZEN_CHARGE_PCT if self.froze_lively else FROZEN_CHARGE_PCT)
-        self.voltage_stuck = (
-            self.drop_swing.follow(resistance_v * current_c, step_s, other_moved=voltage_moved) or frozen
+    def watch(self, tick: Tick, soc_pct: float, *, given: bool) -> Faults:
+        """`soc_pct` is the filter's prediction, and `given` says that it started from the user's figure."""
+        reading, interval, still = tick.reading, tick.interval, self.stillness
+        self.unwatched_s += interval.counted_s + interval.gap_s
+        self.unwatched_pct += interval.charge_pct
+        curve, rest = tick.evidence.curve, self.model.circuit.ocv_v
+        slope_v = secant_v(rest, soc_pct, SLOPE_SPAN_PCT, soc_pct)
+        if reading.good:
+            self._compare(tick, soc_pct, slope_v)
+        self.impossible_s = (
+            IMPOSSIBLE_S
+            if self._impossible_current(reading.current_c)
+            else max(self.impossible_s - interval.counted_s - interval.gap_s, 0.0)
         )
-        self.current_stuck = self.voltage_swing.follow(cell_v, step_s, other_moved=current_moved) or frozen
-        if step_s:
-            kept = 1 + expm1(-step_s / SIGN_MEMORY_S)
-            vote = min(abs(step_v), abs(step_drop_v), SIGN_STEP_V) / SIGN_STEP_V
-            along, against = (kept * votes for votes in self.sign_votes)
-            self.sign_votes = [along, against + vote] if step_v * step_drop_v < 0 else [along + vote, against]
-            if along + against > MIN_SIGN_VOTES:
-                self.inverted = against > SIGN_MAJORITY * along
+        low_v, high_v = self.model.coverage.cell_v
+        beyond = not min(low_v, curve[0]) - BEYOND_CURVE_V < reading.cell_v < max(high_v, curve[-1]) + BEYOND_CURVE_V
+        unproven_pct = -still.repeated_pct if still.overdue and still.frozen_pct and not still.current_stuck else 0.0
+        # What share of the drop under load, and of the count, may yet prove to be wrong.
+        share = (
+            -2.0
+            if self.unproven_count_pct is not None
+            else 0.0
+            if self.model.generic
+            else self.response.suspected_share
+        )
+        if share and not given:
+            unproven_pct -= share * (value_at(tick.evidence.mean_curve, soc_pct) - value_at(rest, soc_pct)) / slope_v
+        elif self.unproven_count_pct is not None:
+            unproven_pct += share * self.unproven_count_pct
+        return Faults(
+            lost=reading.lost,
+            impossible="current" if self.impossible_s else "voltage" if beyond else None,
+            inverted=self.response.inverted or self.audit.inverted,
+            misscaled=self.response.misscaled,
+            voltage_stuck=still.voltage_stuck,
+            current_stuck=still.current_stuck,
+            overdue=still.overdue,
+            drift_pct=self.audit.drift_v / slope_v if self.audit.disagrees else None,
+            repeated_pct=still.repeated_pct,
+            no_temp=tick.temp_guessed,
+            unfamiliar=tick.unfamiliar,
+            unproven_pct=unproven_pct,
+        )
 
-    def watch_fit(self, sigmas: float, step_s: float) -> None:
-        """Take the distance from the estimate to the SOC that the voltage implies."""
-        self.misfit_sigmas += -expm1(-step_s / MISFIT_MEMORY_S) * (min(sigmas, 3 * MISFIT_SIGMAS) - self.misfit_sigmas)
+    def start_afresh(self) -> None:
+        """The model's voltage has stepped for a reason of its own, so nothing before can be compared with what follows."""
+        self.last.soc_pct = None
+        self.response.forget_scale()
 
+    def _impossible_current(self, current_c: float) -> bool:
+        return current_c > max(MAX_CHARGE_C, MAX_CHARGE_FACTOR * self.model.coverage.current_c[1])
 
-def novelty(coverage: Coverage, soc_pct: float, current_c: float, temp_c: float) -> tuple[float, str | None]:
-    """The factor by which errors are expected to exceed those in training, and the reason if it is 2 or more."""
-    low_c, high_c = coverage.current_c
-    temp = _outside(coverage.temp_c, temp_c) / TEMP_MARGIN_C if coverage.temp_c else 0.0
-    soc = _outside(coverage.soc_pct, soc_pct) / SOC_MARGIN_PCT
-    current = _outside(coverage.current_c, current_c) / (CURRENT_MARGIN_SHARE * max(high_c - low_c, 0.1))
-    worst = max(temp, soc, current)
-    if worst < 1:
-        return 1 + worst, None
-    if worst == temp and coverage.temp_c:
-        what, (low, high), unit = "battery temperature", coverage.temp_c, "C"
-    elif worst == soc:
-        what, (low, high), unit = "SOC", coverage.soc_pct, "%"
-    else:
-        what, (low, high), unit = "current", coverage.current_c, "times the capacity per hour"
-    return min(1 + worst, MAX_DOUBT), f"{what} is outside the training data's {low:.3g} to {high:.3g} {unit}"
-
-
-def _outside(limits: Range, value: float) -> float:
-    return max(limits[0] - value, value - limits[1], 0.0)
+    def _compare(self, tick: Tick, soc_pct: float, slope_v: float) -> None:
+        model, last, reading, still = self.model, self.last, tick.reading, self.stillness
+        first, step_s, charge_pct = last.soc_pct is None, self.unwatched_s, self.unwatched_pct
+        resistances = model.circuit.resistances(soc_pct, coldness(tick.temp_c))
+        by_load_v, by_charge_v = last.modelled_steps_v(tick.evidence.curve, model.circuit.ocv_v, soc_pct, charge_pct)
+        change = Change(
+            step_s=0.0 if first or not tick.interval.step_s else step_s,
+            charge_pct=charge_pct,
+            cell_v=reading.cell_v,
+            current_c=reading.current_c,
+            current_step_c=reading.current_c - last.current_c,
+            quick_drop_v=max(sum(resistances[:2]), 0.0) * reading.current_c,
+            measured_v=0.0 if first else reading.cell_v - last.cell_v,
+            by_load_v=by_load_v,
+            by_charge_v=by_charge_v,
+            miscount_v=slope_v * sqrt(tick.interval.roughness_pct2 / 2),
+            tapering=reading.current_c > 0 and reading.cell_v > model.coverage.cell_v[1] - HELD_BELOW_TOP_V,
+            leeway=(1 + 3 * model.spread.resistance_share) * tick.novelty * (1 + max(-tick.temp_c, 0.0) / FROZEN_C),
+        )
+        last.cell_v, last.current_c, self.unwatched_s, self.unwatched_pct = reading.cell_v, reading.current_c, 0.0, 0.0
+        stuck = still.voltage_stuck or still.current_stuck
+        still.watch(change)
+        stuck |= still.voltage_stuck or still.current_stuck
+        if not (stuck or still.overdue) and soc_pct > EMPTY_KNEE_PCT:
+            self.response.watch(change, still.step_v)
+        # A full cell overshoots while it is charged, and then sinks back. Only a rise without a charge is news there.
+        charging = reading.current_c > CHARGING_C
+        knee_pct = KNEE_PCT - FLAT_MARGIN_PCT * (model.flat and charging)
+        overshooting = soc_pct > knee_pct and (charging or self.audit.drift_v < 0)
+        at_knee = (overshooting or soc_pct < EMPTY_KNEE_PCT) and not self.audit.disagrees
+        # A logger that wakes may repeat its old voltage at first, and the step from that is no news.
+        woke, self.waking = self.waking or step_s > MIN_JUMP_GAP_S, False
+        if first or stuck or at_knee or woke:
+            self.waking = woke and not change.measured_v
+            self.audit.restart(sum(map(abs, resistances[-3:])), reading.current_c)
+        else:
+            noise, spread = model.noise, model.spread
+            own_v = tick.doubt * hypot(noise.shift_pct * slope_v, noise.level_v)
+            other_v = SHAPE_SHARE * hypot(spread.soc_pct * slope_v, spread.cell_v)
+            self.audit.watch(change, step_s, hypot(own_v, other_v, still.step_v / 3), model)
+        if self.response.sign_proven:
+            self.audit.inverted, self.audit.sign_proven = False, True
+        if self.audit.sign_proven or self.unproven_count_pct is None:
+            self.unproven_count_pct = None
+        else:
+            self.unproven_count_pct += charge_pct

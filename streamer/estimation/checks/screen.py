@@ -15,6 +15,7 @@ from streamer.estimation.types import Sample
 STEP_TOLERANCE_V, STEP_FACTOR = 0.08, 4.0
 # The last good reading stands in for wild ones for this long.
 MAX_HELD_S = 5.0
+UNANSWERED_CURRENT = "the voltage does not bear out the current: check the current's decoding and invalid markers"
 
 
 def refuse_other_battery(model: Battery, voltages_v: Iterable[float], place: str) -> None:
@@ -57,6 +58,8 @@ class Screen:
     """The quick part of the cell's resistance, in volts per C."""
     last_step_v: float = 0.0
     doubted_step: bool = False
+    marker_c: float | None = None
+    """A large current that the voltage did not bear out. To repeat it exactly does not make it true."""
     rejected_samples: int = 0
     thermometer: Thermometer = field(default_factory=Thermometer)
 
@@ -64,18 +67,23 @@ class Screen:
         """None until there has been a good sample."""
         cell_v, current_c = self._per_cell(sample)
         possible, follows = self.possible(sample), self.follows(elapsed_s)
-        good = possible and (not follows or self.believes(sample))
+        wild_current = possible and self._wild_signal(sample) == "current"
+        good = possible and not (wild_current and current_c == self.marker_c) and (not follows or self.believes(sample))
+        if possible:
+            self.marker_c = current_c if not good and wild_current and abs(current_c) > abs(self.current_c) else None
         if good:
             self.last_step_v = abs(cell_v - self.cell_v) if follows else 0.0
             self.cell_v, self.current_c, self.good_s = cell_v, current_c, elapsed_s
         if possible:
             self.doubted_step = not good
-        good_temp = self.thermometer.accept(sample.battery_temp_c, elapsed_s, follows=follows)
+        good_temp = self.thermometer.accept(self.battery.coverage, sample.battery_temp_c, elapsed_s, follows=follows)
         self.rejected_samples += not (good and good_temp)
         if self.good_s is None:
             return None
-        lost = (self.refusal(sample) or "the readings jump about") if elapsed_s - self.good_s > MAX_HELD_S else None
-        if not lost or (possible and self._wild_signal(sample) == "current"):
+        lost = None
+        if elapsed_s - self.good_s > MAX_HELD_S:
+            lost = self.refusal(sample) or (UNANSWERED_CURRENT if wild_current else "the readings jump about")
+        if not lost or wild_current:
             current_c = self.current_c
         elif not abs(current_c) <= self.battery.limits.rate_c:
             current_c = 0.0

@@ -16,8 +16,9 @@ class Thermometer:
     temp_c: float | None = None
     time_s: float = 0.0
     doubted_c: float | None = None
+    corrected: bool = False
 
-    def accept(self, temp_c: float | None, elapsed_s: float, *, follows: bool) -> bool:
+    def accept(self, coverage: Coverage, temp_c: float | None, elapsed_s: float, *, follows: bool) -> bool:
         """False for a temperature that is impossible, or a step that no earlier sample bears out."""
         if temp_c is None:
             return True
@@ -27,8 +28,18 @@ class Thermometer:
             doubted_c, self.doubted_c = self.doubted_c, temp_c
             if doubted_c is None or abs(temp_c - doubted_c) > MAX_STEP_C:
                 return False
+            # No pack warms or cools so fast, so one of the two is a marker: the one further from the usual.
+            typical_c = coverage.typical_temp_c
+            if abs(temp_c - typical_c) > abs(self.temp_c - typical_c) + MAX_STEP_C:
+                return False
+            self.corrected = True
         self.temp_c, self.time_s, self.doubted_c = temp_c, elapsed_s, None
         return True
+
+    def take_correction(self) -> bool:
+        """True once after the temperature has turned out to be wrong."""
+        corrected, self.corrected = self.corrected, False
+        return corrected
 
     def read(self, coverage: Coverage, elapsed_s: float, ambient_c: float | None) -> tuple[float, bool]:
         """The temperature to go by, and whether it is a guess."""

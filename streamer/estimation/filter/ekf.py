@@ -7,7 +7,8 @@ from the model's; and the lasting errors of circuit and forest that `noise` desc
 """
 
 from dataclasses import dataclass
-from math import exp, expm1, hypot, sqrt
+from math import exp, expm1, hypot, inf, sqrt
+from typing import NamedTuple
 
 import numpy as np
 from filterpy.kalman import ExtendedKalmanFilter
@@ -15,9 +16,10 @@ from filterpy.kalman import ExtendedKalmanFilter
 from streamer.estimation.battery.features import PCT_PER_C_SECOND, Interval
 from streamer.estimation.battery.model import Model
 from streamer.estimation.battery.noise import FOREST_HORIZONS, START_ERRORS, VOLTAGE_HORIZONS
-from streamer.estimation.checks.health import Faults
-from streamer.estimation.filter.evidence import WHITE_SPACING_S, Measurement
-from streamer.estimation.filter.suspects import Suspect, settle, weigh
+from streamer.estimation.filter.evidence import Measurement
+from streamer.estimation.filter.gaps import MIN_JUMP_GAP_S, UNSEEN_RATE_C, Gap
+from streamer.estimation.filter.search import Whereabouts
+from streamer.estimation.filter.suspects import MIN_VARIANCE, Moments, Suspect, settle, weigh
 from streamer.estimation.types import percent
 
 SOC, OFFSET, SCALE, JUMP, CURVE, RESISTANCE, ERRORS = range(7)
@@ -37,28 +39,32 @@ GIVEN_SOC_PCT, GIVEN_SOC_TRUST, PLAINLY_WRONG_PCT = 0.3, 0.998, 16.0
 FULL_PCT, FULL_TRUST = 0.3, 0.2
 # Most current sensors are within 0.2 % of the one-hour rate; a poor one is off by several percent.
 GOOD_OFFSET_C, POOR_OFFSET_C, GOOD_OFFSET_TRUST = 0.002, 0.04, 0.75
+# A flat curve says little of it, and what it seems to say is mostly wrong.
+FLAT_OFFSET_TRUST = 0.99
 OFFSET_DRIFT_S = 1e6
 # The capacity is usually the model's; an aged battery's is not, and moves by up to 1 % in a cycle.
-AGED_SCALE, SAME_SCALE_TRUST, SCALE_DRIFT_PER_CYCLE = 0.06, 0.85, 0.007
+AGED_SCALE, SAME_SCALE_TRUST, SCALE_DRIFT_PER_CYCLE = 0.09, 0.85, 0.007
+# A flat curve shows it only at its step and its ends, so those must be free to say more.
+FLAT_AGED_SCALE = 0.15
 MAX_SCALE = 1.0
-# The weight of the count's roughness in its variance. Chosen by cross-validation.
-ROUGHNESS_WEIGHT = 2.0
-# A gap longer than this may hide a charge or a drive, at up to this rate. Most hide none.
-MIN_JUMP_GAP_S, UNSEEN_RATE_C, NO_JUMP_TRUST = 120.0, 1.0, 0.9
-# In a shorter one the battery goes on much as before, give or take this rate. Parked, it drifts by this much a day.
-SHORT_GAP_RATE_C, PARKED_PCT_PER_DAY = 0.3, 0.5
+# The weight of the count's roughness in its variance. The first is chosen by cross-validation, and leaves room for the
+# voltage to correct it. On a flat curve it cannot, so the second is near the 0.5 of a current that is pure noise.
+ROUGHNESS_WEIGHT, FLAT_ROUGHNESS_WEIGHT = 2.0, 0.7
+# Most long gaps hide no charge or drive.
+NO_JUMP_TRUST = 0.9
 # A reading further out than this many standard deviations is weighed as if it were at that distance.
 GATE_SIGMAS = 3.0
 SETTLING_S = 60.0
 # After a start or a possible jump, each reading supersedes those before it, which saw less of the load's history. So
 # what they told of the jump is forgotten, at this rate per share of its age, for about this long.
 SUPERSEDED_RATE, SUPERSEDED_S, NEWBORN_S = 2.0, 400.0, 10.0
-# What may flow while the current sensor is stuck, for about as long as a manoeuvre.
-BLIND_RATE_C, BLIND_SPELL_S = 1.0, 300.0
-# While the voltage does not fit, the count is doubted by this much in a second, so that the estimate can recover.
-MISFIT_DRIFT_PCT = 0.3
-# The filter is corrected at every tick for this long after a start or gap, and then whenever there is fresh evidence.
-EAGER_S = 20.0
+# The search has found another SOC, and not just a better figure for this one, when they are this far apart.
+ELSEWHERE_SIGMAS, ELSEWHERE_PCT = 2.5, 1.0
+# A filter that is less sure than this has no SOC of its own, and learns nothing from where it turns out to be.
+UNPLACED_PCT = 8.0
+# Its variance is taken over when it is beyond this factor of the filter's, so that the same news is not heard twice.
+NEWS_FACTOR = 1.35
+_LEARNT = slice(OFFSET, SCALE + 1)
 
 
 @dataclass(slots=True)
@@ -74,16 +80,30 @@ class Belief:
     """The charge that moved unseen in the last gap; after a start with no SOC, all of it."""
     cold_start_s: float | None
     """The time since a start with no SOC, until the first gap that may hide a jump."""
+    scale_gain_pct: float
+    """How far the SOC may be off for each share of error in the capacity, as far as that is still unknown."""
+    search: Whereabouts | None = None
+    """On a flat curve, where else the SOC may be."""
+
+
+class Step(NamedTuple):
+    """One prediction: the charge counted, the change in SOC for each C of offset, and the variance that it added."""
+
+    charge_pct: float
+    drift_pct: float
+    variance_pct2: float
 
 
 class SocFilter:
     def __init__(self, model: Model) -> None:
-        self.uncorrected_s = self.fade = 0.0
-        aged_scale = hypot(AGED_SCALE, model.noise.capacity_share, model.spread.capacity_share)
+        self.model = model
+        aged_scale = hypot(
+            FLAT_AGED_SCALE if model.flat else AGED_SCALE, model.noise.capacity_share, model.spread.capacity_share
+        )
         same_scale = hypot(model.noise.capacity_share, model.spread.capacity_share)
         self.suspects = [
             Suspect(JUMP, 0.0, 0.0, 1.0),
-            Suspect(OFFSET, POOR_OFFSET_C**2, GOOD_OFFSET_C**2, GOOD_OFFSET_TRUST),
+            Suspect(OFFSET, POOR_OFFSET_C**2, GOOD_OFFSET_C**2, FLAT_OFFSET_TRUST if model.flat else GOOD_OFFSET_TRUST),
             Suspect(SCALE, aged_scale**2, same_scale**2, SAME_SCALE_TRUST),
         ]
         self.ekf = ExtendedKalmanFilter(dim_x=STATES, dim_z=1, dim_u=1)
@@ -93,8 +113,8 @@ class SocFilter:
 
     def start(self, soc_pct: float, *, given: bool) -> None:
         """Begin at a SOC that the user gave, or at a first guess."""
-        self.allow_jump(UNKNOWN_SOC_PCT, GIVEN_SOC_TRUST)
         self.ekf.x[SOC] = soc_pct
+        self.allow_jump(UNKNOWN_SOC_PCT, GIVEN_SOC_TRUST)
         if given:
             self.ekf.P[SOC, SOC] += GIVEN_SOC_PCT**2
             self.suspects[0].limit = PLAINLY_WRONG_PCT
@@ -102,31 +122,98 @@ class SocFilter:
             self.ekf.x[JUMP] = soc_pct  # The whole SOC is the jump, from nothing.
             self.suspects[0] = Suspect(JUMP, UNKNOWN_SOC_PCT**2, FULL_PCT**2, FULL_TRUST, start=True)
 
-    def predict(self, interval: Interval, *, rate_c: float, blind_pct: float = 0.0) -> None:
+    def predict(self, interval: Interval, gap: Gap | None, blind_pct: float) -> Step:
         """Move on by the counted charge. `blind_pct` is charge that a faulty sensor may have missed."""
-        self.uncorrected_s = self.uncorrected_s + interval.step_s if interval.step_s else 0.0
-        ekf, duration_s = self.ekf, interval.counted_s + interval.gap_s
+        ekf, duration_s, charge_pct = self.ekf, interval.counted_s + interval.gap_s, interval.charge_pct
         kept = np.exp(_FORGETTING @ (duration_s, interval.throughput_pct))
         fresh = (1 - kept * kept) * _RENEWED
-        fresh[SOC] = ROUGHNESS_WEIGHT * interval.roughness_pct2 + blind_pct**2
+        fresh[SOC] = (
+            FLAT_ROUGHNESS_WEIGHT if self.model.flat else ROUGHNESS_WEIGHT
+        ) * interval.roughness_pct2 + blind_pct**2
         fresh[OFFSET] = GOOD_OFFSET_C**2 * interval.counted_s / OFFSET_DRIFT_S
         fresh[SCALE] = drift = SCALE_DRIFT_PER_CYCLE**2 * interval.throughput_pct / 100
         self.suspects[2].wide_variance += drift
-        if gap_s := interval.gap_s:
-            unseen_pct = hypot(rate_c, SHORT_GAP_RATE_C) * min(gap_s, MIN_JUMP_GAP_S) * PCT_PER_C_SECOND / 2
-            fresh[SOC] += unseen_pct**2 + PARKED_PCT_PER_DAY**2 * min(gap_s / 86400, 365.0)
+        if gap:
+            charge_pct += gap.charge_pct
+            fresh[SOC] += gap.variance_pct2
             for k in _STARTS:
-                fresh[k] = expm1(gap_s * _FORGETTING[k, 0]) ** 2
+                fresh[k] = expm1(gap.length_s * _FORGETTING[k, 0]) ** 2
         ekf.F.flat[:: STATES + 1] = kept
-        ekf.F[SOC, OFFSET] = -interval.counted_s * PCT_PER_C_SECOND
-        ekf.F[SOC, SCALE] = interval.charge_pct
+        ekf.F[SOC, OFFSET] = drift_pct = -interval.counted_s * PCT_PER_C_SECOND
+        ekf.F[SOC, SCALE] = charge_pct
         ekf.Q.flat[:: STATES + 1] = fresh
-        ekf.predict(interval.charge_pct)
-        self._supersede(interval.counted_s)
-        if gap_s > MIN_JUMP_GAP_S:
-            self.allow_jump(
-                min(max(UNSEEN_RATE_C, abs(rate_c)) * gap_s * PCT_PER_C_SECOND, UNKNOWN_SOC_PCT), NO_JUMP_TRUST
+        ekf.predict(charge_pct)
+        return Step(charge_pct, drift_pct, float(fresh[SOC]))
+
+    def weighed_step(self, step: Step) -> tuple[float, float, float]:
+        """How far a prediction most likely moved the SOC, the variance that it added, and how unsure its scale is."""
+        mean, covariance = self._weighed()
+        moved_pct = (1 + mean[SCALE]) * step.charge_pct + mean[OFFSET] * step.drift_pct
+        return moved_pct, step.variance_pct2, sqrt(max(covariance[SCALE][SCALE], 0.0))
+
+    def follow_jumps(self, step_s: float, gap: Gap | None) -> None:
+        """Where the curve is steep enough, the filter decides by itself whether a gap hid a jump."""
+        self._supersede(step_s)
+        if gap and gap.length_s > MIN_JUMP_GAP_S:
+            reach_pct = max(UNSEEN_RATE_C, abs(gap.before_c)) * gap.length_s * PCT_PER_C_SECOND
+            self.allow_jump(min(reach_pct, UNKNOWN_SOC_PCT), NO_JUMP_TRUST)
+
+    def follow(self, soc_pct: float, sigma_pct: float) -> None:
+        """Where it is not, take over what the search believes."""
+        ekf, (mean, covariance) = self.ekf, self._weighed()
+        miss_pct, variance, wanted = soc_pct - mean[SOC], max(covariance[SOC][SOC], MIN_VARIANCE), sigma_pct**2
+        if (
+            miss_pct**2 > ELSEWHERE_SIGMAS**2 * max(variance, ekf.P[SOC, SOC]) + ELSEWHERE_PCT**2
+            or variance > UNPLACED_PCT**2
+        ):
+            self.place(soc_pct, sigma_pct)
+        elif wanted < variance / NEWS_FACTOR:
+            # The one measurement that leads to the same belief. So the end of a charge tells of the capacity too.
+            noise, row = 1 / (1 / wanted - 1 / variance), np.eye(1, STATES, SOC)
+            ekf.update(
+                np.array([mean[SOC] + miss_pct * (1 + noise / variance)]), lambda _: row, lambda x: x[:1], R=noise
             )
+            self._keep_in_range(inf)
+        elif wanted > variance * NEWS_FACTOR:
+            ekf.x[SOC] += miss_pct * (1 - variance / wanted)
+            ekf.P[SOC, SOC] += wanted - variance
+
+    def place(self, soc_pct: float, sigma_pct: float) -> None:
+        """Set the SOC, which then says nothing of the other states."""
+        self.ekf.x[SOC], self.ekf.P[SOC, :], self.ekf.P[:, SOC] = soc_pct, 0.0, 0.0
+        self.ekf.P[SOC, SOC] = sigma_pct**2
+
+    def shift(self, by_pct: float) -> None:
+        self.ekf.x[SOC] += by_pct
+
+    def doubt_soc(self, sigma_pct: float, trust: float) -> None:
+        """The SOC is off by this much more with a chance of `trust`, and otherwise anywhere."""
+        self.allow_jump(UNKNOWN_SOC_PCT, trust)
+        self.ekf.P[SOC, SOC] += sigma_pct**2
+
+    def learnt(self) -> list[float]:
+        """The offset and the scale, with their covariance."""
+        return [*self.ekf.x[_LEARNT].tolist(), *self.ekf.P[_LEARNT, _LEARNT].ravel().tolist()]
+
+    def unlearn(self, learnt: list[float]) -> None:
+        """Go back to what `learnt` gave, and leave the SOC where it seems to be."""
+        x, covariance = self.ekf.x, self.ekf.P
+        soc_pct = self._weighed()[0][SOC]
+        covariance[_LEARNT, :] = covariance[:, _LEARNT] = 0.0
+        x[_LEARNT], covariance[_LEARNT, _LEARNT] = learnt[:2], np.reshape(learnt[2:], (2, 2))
+        x[SOC] += soc_pct - self._weighed()[0][SOC]
+
+    def rescale(self, capacity_ratio: float) -> None:
+        """Keep the offset in amperes and the capacity in ampere-hours, for a model with 1 / `capacity_ratio` times the old."""
+        self.ekf.x[OFFSET] *= capacity_ratio
+        if capacity_ratio != 1:
+            self.ekf.x, self.ekf.P = settle(self.ekf.x, self.ekf.P, self.suspects[2])
+            self.ekf.x[SCALE], self.suspects[2].trust = (1 + self.ekf.x[SCALE]) / capacity_ratio - 1, 0.0
+
+    def forget_errors(self) -> None:
+        x, covariance = self.ekf.x, self.ekf.P
+        x[CURVE:] = covariance[CURVE:, :] = covariance[:, CURVE:] = 0.0
+        covariance[CURVE:, CURVE:] = np.eye(STATES - CURVE)
 
     def allow_jump(self, sigma_pct: float, trust: float) -> None:
         """Close the question of the last jump, and open that of a new one: s' = s + j."""
@@ -139,10 +226,6 @@ class SocFilter:
     def prediction(self) -> tuple[float, float]:
         """The SOC and its standard deviation, with every suspect left open."""
         return float(self.ekf.x[SOC]), sqrt(max(self.ekf.P[SOC, SOC], 0.0))
-
-    def due(self, age_s: float) -> bool:
-        """Whether it is time for a correction, `age_s` after the start or the last gap."""
-        return age_s < EAGER_S or self.uncorrected_s > WHITE_SPACING_S - 0.5
 
     def update(self, measurements: list[Measurement], age_s: float) -> None:
         """Weigh in the voltage and, if there is one, the forest, `age_s` after the start or the last gap."""
@@ -159,13 +242,22 @@ class SocFilter:
             white[k, k] = max(m.white_variance, ((m.innovation - known) / GATE_SIGMAS) ** 2 - expected_variances[k][k])
         ekf.update(np.array([m.innovation for m in measurements]), lambda _: jacobian, lambda _: explained, R=white)
         self._keep_in_range(age_s)
-        self.uncorrected_s = 0.0
 
     def belief(self) -> Belief:
-        mean, covariance = weigh(self.ekf.x[:CURVE].tolist(), self.ekf.P[:CURVE, :CURVE].tolist(), self.suspects)
-        self.fade = 1 - 1 / (1 + min(max(mean[SCALE], -MAX_SCALE / 2), MAX_SCALE))
-        soc_pct, sigma_pct, jump = percent(mean[SOC]), sqrt(max(covariance[SOC][SOC], 0.0)), self.suspects[0]
-        return Belief(soc_pct, sigma_pct, mean[OFFSET], self.fade, mean[JUMP], jump.age_s if jump.start else None)
+        mean, covariance = self._weighed()
+        fade = 1 - 1 / (1 + min(max(mean[SCALE], -MAX_SCALE / 2), MAX_SCALE))
+        soc_pct, sigma_pct, (jump, _, scale) = percent(mean[SOC]), sqrt(max(covariance[SOC][SOC], 0.0)), self.suspects
+        gain_pct = float(self.ekf.P[SOC, SCALE]) / sqrt(
+            max(self.ekf.P[SCALE, SCALE], MIN_VARIANCE) * scale.wide_variance
+        )
+        return Belief(soc_pct, sigma_pct, mean[OFFSET], fade, mean[JUMP], jump.age_s if jump.start else None, gain_pct)
+
+    def unknown_scale_share(self) -> float:
+        """From 1 while nothing is known of the capacity, towards 0 as it is measured."""
+        return sqrt(max(self.ekf.P[SCALE, SCALE], 0.0) / self.suspects[2].wide_variance)
+
+    def _weighed(self) -> Moments:
+        return weigh(self.ekf.x[:CURVE].tolist(), self.ekf.P[:CURVE, :CURVE].tolist(), self.suspects)
 
     def _supersede(self, step_s: float) -> None:
         """The noise enters s and j alike, so what is known if there was no jump stays known."""
@@ -185,10 +277,3 @@ class SocFilter:
             if not low <= (value := x[state]) <= high:
                 # The likeliest state on the limit: the others move with this one as far as they are correlated.
                 x += covariance[state] * ((min(max(value, low), high) - value) / covariance[state, state])
-
-
-def blind_pct(faults: Faults, current_c: float, step_s: float) -> float:
-    """The standard deviation of the charge that the count may have missed in a step."""
-    if faults.lost or faults.current_stuck:
-        return hypot(BLIND_RATE_C, current_c) * PCT_PER_C_SECOND * sqrt(BLIND_SPELL_S * step_s)
-    return MISFIT_DRIFT_PCT * sqrt(step_s) if faults.misfit else 0.0

@@ -43,6 +43,8 @@ SHAPE_SHARES = (1.0, 0.2)
 # An aged battery is another battery: losing 10 % of its capacity may bend its curve by 4 points and add 16 % to its
 # resistance. Chosen on the first 140 cycles of the NASA cell.
 FADE_TOLERANCE, FADE_SHAPE_PCT, FADE_RESISTANCE = 0.02, 45.0, 2.0
+# Beyond the training data the curve is a guess, off by this share of the distance.
+EXTRAPOLATION_SHARE = 0.6
 
 
 @dataclass(slots=True)
@@ -65,11 +67,12 @@ class Measurement:
 class Evidence:
     """The circuit's curves and the forest's answer for the present frame."""
 
-    __slots__ = ("_curves", "_features", "_g", "_model", "_tree_spread_pct", "forest_pct", "implied_pct")
+    __slots__ = ("_curves", "_g", "_model", "_tree_spread_pct", "curve", "features", "forest_pct", "implied_pct")
 
     def __init__(self, model: Model, features: RollingFeatures, temp_c: float, *, use_forest: bool) -> None:
-        self._model, self._features, self._g = model, features, coldness(temp_c)
+        self._model, self.features, self._g = model, features, coldness(temp_c)
         self._curves = model.circuit.curves(features.frame)
+        self.curve: list[float] = self._curves[0].tolist()
         implied_pct = implied_soc_pct(features.frame, self._curves)
         self.implied_pct = float(implied_pct[BASE_ROW])
         self.forest_pct: float | None = None
@@ -78,6 +81,11 @@ class Evidence:
             correction_pct, self._tree_spread_pct = model.forest.predict(inputs)
             self.forest_pct = self.implied_pct + correction_pct
 
+    @property
+    def mean_curve(self) -> list[float]:
+        """The voltage at each SOC under the last minute's load, as `curve` is under the present one."""
+        return list(self._curves[BASE_ROW].tolist())
+
     def measurements(
         self, soc_pct: float, sigma_pct: float, step_s: float, doubt: float, fade: float
     ) -> list[Measurement]:
@@ -85,8 +93,8 @@ class Evidence:
 
         `doubt` multiplies their errors, for input unlike the training data. `fade` is the share of capacity lost.
         """
-        model, features = self._model, self._features
-        curve, mean_curve = self._curves[0].tolist(), self._curves[BASE_ROW].tolist()
+        model, features = self._model, self.features
+        curve, mean_curve = self.curve, self.mean_curve
         expected_v = value_at(curve, soc_pct)
         drop_v = expected_v - value_at(model.circuit.ocv_v, soc_pct)
         resistances = model.circuit.resistances(soc_pct, self._g)
@@ -111,7 +119,9 @@ class Evidence:
                 unsettled_v += resistances[k + 1] * unfilled
         spread = model.spread
         fade = max(fade - FADE_TOLERANCE, 0.0)
-        curve_v = hypot(slope_v * spread.soc_pct, spread.cell_v)
+        low_pct, high_pct = model.coverage.soc_pct
+        unseen_pct = EXTRAPOLATION_SHARE * max(low_pct - soc_pct, soc_pct - high_pct, 0.0)
+        curve_v = hypot(slope_v * spread.soc_pct, slope_v * unseen_pct, spread.cell_v)
         shape_v = hypot(curve_v, slope_v * FADE_SHAPE_PCT * fade)
         resistance_share = hypot(spread.resistance_share, FADE_RESISTANCE * fade)
         crowding = max(1.0, WHITE_SPACING_S / step_s) if step_s else 1.0
@@ -146,10 +156,10 @@ class Evidence:
 
     def _allowed_span_pct(self, drop_v: float, resistances: list[float], doubt: float) -> float:
         model = self._model
-        bases = voltage_bases(0.0, drop_v, self._features.loads, resistances)
+        bases = voltage_bases(0.0, drop_v, self.features.loads, resistances)
         sigma_v = doubt * hypot(*(size * basis for size, basis in zip(model.noise.voltage, bases, strict=True)))
         reach_v = SPAN_SIGMAS * hypot(sigma_v, model.spread.cell_v)
-        cell_v = self._features.frame[BASE_ROW, VOLTAGE]
+        cell_v = self.features.frame[BASE_ROW, VOLTAGE]
         low_pct, high_pct = invert(self._curves[BASE_ROW], np.array([cell_v - reach_v, cell_v + reach_v])).tolist()
         return max(float(high_pct - low_pct) / 2, 2 * GRID_STEP_PCT)
 

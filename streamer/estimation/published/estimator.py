@@ -1,8 +1,11 @@
 """A published method behind the same screen as ours."""
 
+from math import hypot
+
 from streamer.estimation.battery.features import RollingFeatures
 from streamer.estimation.checks.clock import Clock
-from streamer.estimation.checks.health import Faults, novelty
+from streamer.estimation.checks.faults import Faults
+from streamer.estimation.checks.novelty import novelty
 from streamer.estimation.checks.screen import Screen
 from streamer.estimation.checks.thermometer import MAX_TEMP_C, MIN_TEMP_C
 from streamer.estimation.counter import Counter
@@ -31,5 +34,5 @@ class Regression:
         soc_pct = percent(method.newest_pct(self.ticks))
         self.screen.calibrate(soc_pct, temp_c)
         faults = Faults(reading.lost, unfamiliar=novelty(self.model.coverage, soc_pct, reading.current_c, temp_c)[1])
-        verdict = judge_plainly(soc_pct, method.half_width_pct, faults)
+        verdict = judge_plainly(soc_pct, hypot(method.half_width_pct, 2 * self.model.spread.soc_pct), faults)
         return report(self.model, reading, verdict, self.counter.count(interval.charge_pct, soc_pct))

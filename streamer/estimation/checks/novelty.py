@@ -1,0 +1,29 @@
+"""How far the input is from the training data."""
+
+from streamer.estimation.battery.model import Coverage, Range
+
+# Input is unfamiliar once it is this far outside the training data, and then the errors are taken to have doubled.
+TEMP_MARGIN_C, SOC_MARGIN_PCT, CURRENT_MARGIN_SHARE = 4.0, 8.0, 0.5
+MAX_DOUBT = 5.0
+
+
+def novelty(coverage: Coverage, soc_pct: float, current_c: float, temp_c: float) -> tuple[float, str | None]:
+    """The factor by which errors are expected to exceed those in training, and the reason if it is 2 or more."""
+    low_c, high_c = coverage.current_c
+    temp = _outside(coverage.temp_c, temp_c) / TEMP_MARGIN_C if coverage.temp_c else 0.0
+    soc = _outside(coverage.soc_pct, soc_pct) / SOC_MARGIN_PCT
+    current = _outside(coverage.current_c, current_c) / (CURRENT_MARGIN_SHARE * max(high_c - low_c, 0.1))
+    worst = max(temp, soc, current)
+    if worst < 1:
+        return 1 + worst, None
+    if worst == temp and coverage.temp_c:
+        what, (low, high), unit = "battery temperature", coverage.temp_c, "C"
+    elif worst == soc:
+        what, (low, high), unit = "SOC", coverage.soc_pct, "%"
+    else:
+        what, (low, high), unit = "current", coverage.current_c, "times the capacity per hour"
+    return min(1 + worst, MAX_DOUBT), f"{what} is outside the training data's {low:.3g} to {high:.3g} {unit}"
+
+
+def _outside(limits: Range, value: float) -> float:
+    return max(limits[0] - value, value - limits[1], 0.0)

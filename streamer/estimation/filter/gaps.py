@@ -1,0 +1,53 @@
+"""What may have happened in a gap between samples. The shares and chances are from the cars and buses in training."""
+
+from dataclasses import dataclass
+from math import hypot
+
+from streamer.estimation.battery.features import PCT_PER_C_SECOND
+
+# In a gap up to this long, the battery moves by this share of what the currents at the edges suggest, give or take half
+# of them and of this rate. Parked, it drifts by this much a day.
+MAX_BRIDGED_S, BRIDGED_SHARE, SHORT_GAP_RATE_C, PARKED_PCT_PER_DAY = 600.0, 0.75, 0.1, 0.5
+# A gap longer than this may hide a charge or a drive, at up to these rates.
+MIN_JUMP_GAP_S, UNSEEN_RATE_C, UNSEEN_DRIVE_C = 120.0, 1.0, 0.3
+# One this long does so with these chances, and a shorter one with its share of them.
+LONG_GAP_S, CHARGE_CHANCE, DRIVE_CHANCE = 3 * 3600.0, 0.035, 0.015
+# Currents beyond these are a charger's and a drive's. What ran at one edge of a gap, or at both, went on in it with
+# these chances.
+CHARGING_C, DRIVING_C, ONE_EDGE_CHANCE, BOTH_EDGES_CHANCE = 0.03, -0.025, 0.25, 0.5
+# A drive that goes on takes up to this rate, and this much in all.
+DRIVE_ON_C, DRIVE_ON_PCT = 0.12, 15.0
+
+
+@dataclass(frozen=True, slots=True)
+class Gap:
+    length_s: float
+    before_c: float
+    after_c: float
+
+    @property
+    def charge_pct(self) -> float:
+        """The likely charge in a short gap."""
+        if self.length_s > MAX_BRIDGED_S:
+            return 0.0
+        return BRIDGED_SHARE * (self.before_c + self.after_c) / 2 * self.length_s * PCT_PER_C_SECOND
+
+    @property
+    def variance_pct2(self) -> float:
+        """That of the charge, a jump aside."""
+        moving_s = self.length_s if self.length_s <= MAX_BRIDGED_S else MIN_JUMP_GAP_S
+        unseen_pct = hypot(self.before_c, self.after_c, SHORT_GAP_RATE_C) * moving_s * PCT_PER_C_SECOND / 2
+        return unseen_pct**2 + PARKED_PCT_PER_DAY**2 * min(self.length_s / 86400, 365.0)
+
+    def jumps(self) -> list[tuple[float, float]]:
+        """The chance of each thing that may have gone unseen, and how far at most it moved the SOC."""
+        if self.length_s <= MIN_JUMP_GAP_S:
+            return []
+        low_c, high_c = sorted((self.before_c, self.after_c))
+        span_pct, share = self.length_s * PCT_PER_C_SECOND, min(self.length_s / LONG_GAP_S, 1.0)
+        jumps = [(share * CHARGE_CHANCE, UNSEEN_RATE_C * span_pct), (share * DRIVE_CHANCE, -UNSEEN_DRIVE_C * span_pct)]
+        if self.length_s > MAX_BRIDGED_S and high_c > CHARGING_C:
+            jumps.append((BOTH_EDGES_CHANCE if low_c > CHARGING_C else ONE_EDGE_CHANCE, 2 * high_c * span_pct))
+        if self.length_s > MAX_BRIDGED_S and low_c < DRIVING_C:
+            jumps.append((ONE_EDGE_CHANCE, -min(DRIVE_ON_C * span_pct, DRIVE_ON_PCT)))
+        return jumps
