@@ -61,7 +61,7 @@ class Fused:
         if tick.temp_guessed:
             tick.novelty, tick.doubt = NO_TEMP_DOUBT * tick.novelty, NO_TEMP_DOUBT * tick.doubt
         self.screen.calibrate(soc_pct, tick.temp_c)
-        faults = self.health.watch(tick, soc_pct, given=self.counter.initial_soc_pct is not None)
+        faults = self.health.watch(tick, soc_pct, self.fusion.fade, given=self.counter.initial_soc_pct is not None)
         if faults.blind:
             self.features.forget_windows()
         return faults

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from math import exp, expm1, hypot
 
-from streamer.estimation.battery.model import Model
+from streamer.estimation.battery.noise import Spread
 from streamer.estimation.checks.change import Change
 
 MEMORY_S, SMOOTHING_S = 1200.0, 30.0
@@ -42,7 +42,7 @@ class Audit:
         self.unseen_v = max(UNSEEN_LOAD_C, abs(current_c) * UNSEEN_LOAD_SHARE) * slow_resistance_v
         self.disagrees = False
 
-    def watch(self, change: Change, step_s: float, wander_v: float, model: Model) -> None:
+    def watch(self, change: Change, step_s: float, wander_v: float, spread: Spread) -> None:
         """`wander_v` is how far the model's own errors may move the voltage in that time."""
         kept, share = exp(-step_s / MEMORY_S), -expm1(-min(step_s, SMOOTHING_S / 2) / SMOOTHING_S)
         self.measured_v = kept * self.measured_v + change.measured_v
@@ -50,7 +50,7 @@ class Audit:
         self.by_charge_v = kept * self.by_charge_v + change.by_charge_v
         self.unseen_v *= kept
         self.miscount_v = hypot(kept * self.miscount_v, change.miscount_v)
-        modelled_v, spread = self.by_load_v + self.by_charge_v, model.spread
+        modelled_v = self.by_load_v + self.by_charge_v
         self.drift_v += share * (self.measured_v - modelled_v - self.drift_v)
         self.load_v += share * (abs(self.by_load_v) - self.load_v)
         self.jitter_v += share * (abs(change.by_load_v) * min(step_s / SPARSE_S, 1.0) - self.jitter_v)

@@ -6,12 +6,13 @@ from math import hypot, sqrt
 from streamer.estimation.battery.circuit import value_at
 from streamer.estimation.battery.features import MAX_COUNTED_GAP_S, coldness
 from streamer.estimation.battery.model import Model
+from streamer.estimation.battery.noise import Spread
 from streamer.estimation.checks.audit import Audit
 from streamer.estimation.checks.change import Change, LastTick
 from streamer.estimation.checks.faults import Faults
 from streamer.estimation.checks.response import Response
 from streamer.estimation.checks.stuck import Stillness
-from streamer.estimation.filter.evidence import secant_v
+from streamer.estimation.filter.evidence import aged, secant_v
 from streamer.estimation.filter.gaps import CHARGING_C, MIN_JUMP_GAP_S
 from streamer.estimation.filter.search import KNEE_PCT
 from streamer.estimation.tick import Tick
@@ -60,15 +61,15 @@ class Health:
         self.stillness.current_stuck = False
         return current_c, max(self.stillness.voltage_swing.still_s, 2 * MAX_COUNTED_GAP_S)
 
-    def watch(self, tick: Tick, soc_pct: float, *, given: bool) -> Faults:
-        """`soc_pct` is the filter's prediction, and `given` says that it started from the user's figure."""
+    def watch(self, tick: Tick, soc_pct: float, fade: float, *, given: bool) -> Faults:
+        """`soc_pct` is the filter's prediction and `fade` its loss of capacity. `given` says that it started from the user's figure."""
         reading, interval, still = tick.reading, tick.interval, self.stillness
         self.unwatched_s += interval.counted_s + interval.gap_s
-        self.unwatched_pct += interval.charge_pct
+        self.unwatched_pct += interval.charge_pct / (1 - fade)
         curve, rest = tick.evidence.curve, self.model.circuit.ocv_v
         slope_v = secant_v(rest, soc_pct, SLOPE_SPAN_PCT, soc_pct)
         if reading.good:
-            self._compare(tick, soc_pct, slope_v)
+            self._compare(tick, soc_pct, slope_v, aged(self.model.spread, fade))
         self.impossible_s = (
             IMPOSSIBLE_S
             if self._impossible_current(reading.current_c)
@@ -112,7 +113,7 @@ class Health:
     def _impossible_current(self, current_c: float) -> bool:
         return current_c > max(MAX_CHARGE_C, MAX_CHARGE_FACTOR * self.model.coverage.current_c[1])
 
-    def _compare(self, tick: Tick, soc_pct: float, slope_v: float) -> None:
+    def _compare(self, tick: Tick, soc_pct: float, slope_v: float, spread: Spread) -> None:
         model, last, reading, still = self.model, self.last, tick.reading, self.stillness
         first, step_s, charge_pct = last.soc_pct is None, self.unwatched_s, self.unwatched_pct
         resistances = model.circuit.resistances(soc_pct, coldness(tick.temp_c))
@@ -129,7 +130,7 @@ class Health:
             by_charge_v=by_charge_v,
             miscount_v=slope_v * sqrt(tick.interval.roughness_pct2 / 2),
             tapering=reading.current_c > 0 and reading.cell_v > model.coverage.cell_v[1] - HELD_BELOW_TOP_V,
-            leeway=(1 + 3 * model.spread.resistance_share) * tick.novelty * (1 + max(-tick.temp_c, 0.0) / FROZEN_C),
+            leeway=(1 + 3 * spread.resistance_share) * tick.novelty * (1 + max(-tick.temp_c, 0.0) / FROZEN_C),
         )
         last.cell_v, last.current_c, self.unwatched_s, self.unwatched_pct = reading.cell_v, reading.current_c, 0.0, 0.0
         stuck = still.voltage_stuck or still.current_stuck
@@ -148,10 +149,10 @@ class Health:
             self.waking = woke and not change.measured_v
             self.audit.restart(sum(map(abs, resistances[-3:])), reading.current_c)
         else:
-            noise, spread = model.noise, model.spread
+            noise = model.noise
             own_v = tick.doubt * hypot(noise.shift_pct * slope_v, noise.level_v)
             other_v = SHAPE_SHARE * hypot(spread.soc_pct * slope_v, spread.cell_v)
-            self.audit.watch(change, step_s, hypot(own_v, other_v, still.step_v / 3), model)
+            self.audit.watch(change, step_s, hypot(own_v, other_v, still.step_v / 3), spread)
         if self.response.sign_proven:
             self.audit.inverted, self.audit.sign_proven = False, True
         if self.audit.sign_proven or self.unproven_count_pct is None:

@@ -43,7 +43,7 @@ GOOD_OFFSET_C, POOR_OFFSET_C, GOOD_OFFSET_TRUST = 0.002, 0.04, 0.75
 FLAT_OFFSET_TRUST = 0.99
 OFFSET_DRIFT_S = 1e6
 # The capacity is usually the model's; an aged battery's is not, and moves by up to 1 % in a cycle.
-AGED_SCALE, SAME_SCALE_TRUST, SCALE_DRIFT_PER_CYCLE = 0.09, 0.85, 0.007
+AGED_SCALE, SAME_SCALE_TRUST, SCALE_DRIFT_PER_CYCLE = 0.07, 0.85, 0.007
 # A flat curve shows it only at its step and its ends, so those must be free to say more.
 FLAT_AGED_SCALE = 0.15
 MAX_SCALE = 1.0

@@ -21,6 +21,7 @@ from streamer.estimation.battery.noise import (
     SLOW_PAIRS,
     START_ERRORS,
     VOLTAGE_HORIZONS,
+    Spread,
     forest_bases,
     voltage_bases,
 )
@@ -45,6 +46,17 @@ SHAPE_SHARES = (1.0, 0.2)
 FADE_TOLERANCE, FADE_SHAPE_PCT, FADE_RESISTANCE = 0.02, 45.0, 2.0
 # Beyond the training data the curve is a guess, off by this share of the distance.
 EXTRAPOLATION_SHARE = 0.6
+
+
+def aged(spread: Spread, fade: float) -> Spread:
+    """The spread of a battery that has lost this share of its capacity."""
+    if (fade := fade - FADE_TOLERANCE) <= 0:
+        return spread
+    soc_pct, share = (
+        hypot(spread.soc_pct, FADE_SHAPE_PCT * fade),
+        hypot(spread.resistance_share, FADE_RESISTANCE * fade),
+    )
+    return Spread(soc_pct, spread.cell_v, share, spread.capacity_share)
 
 
 @dataclass(slots=True)

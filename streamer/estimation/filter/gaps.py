@@ -12,9 +12,9 @@ MAX_BRIDGED_S, BRIDGED_SHARE, SHORT_GAP_RATE_C, PARKED_PCT_PER_DAY = 600.0, 0.75
 MIN_JUMP_GAP_S, UNSEEN_RATE_C, UNSEEN_DRIVE_C = 120.0, 1.0, 0.3
 # One this long does so with these chances, and a shorter one with its share of them.
 LONG_GAP_S, CHARGE_CHANCE, DRIVE_CHANCE = 3 * 3600.0, 0.035, 0.015
-# Currents beyond these are a charger's and a drive's. What ran at one edge of a gap, or at both, went on in it with
-# these chances.
-CHARGING_C, DRIVING_C, ONE_EDGE_CHANCE, BOTH_EDGES_CHANCE = 0.03, -0.025, 0.25, 0.5
+# Currents beyond these are a charger's and a drive's. What ran at an edge of a gap went on in it with the first chance,
+# and a charge that was under way before it with the second.
+CHARGING_C, DRIVING_C, EDGE_CHANCE, CHARGED_ON_CHANCE = 0.03, -0.025, 0.25, 0.65
 # A drive that goes on takes up to this rate, and this much in all.
 DRIVE_ON_C, DRIVE_ON_PCT = 0.12, 15.0
 
@@ -47,7 +47,7 @@ class Gap:
         span_pct, share = self.length_s * PCT_PER_C_SECOND, min(self.length_s / LONG_GAP_S, 1.0)
         jumps = [(share * CHARGE_CHANCE, UNSEEN_RATE_C * span_pct), (share * DRIVE_CHANCE, -UNSEEN_DRIVE_C * span_pct)]
         if self.length_s > MAX_BRIDGED_S and high_c > CHARGING_C:
-            jumps.append((BOTH_EDGES_CHANCE if low_c > CHARGING_C else ONE_EDGE_CHANCE, 2 * high_c * span_pct))
+            jumps.append((CHARGED_ON_CHANCE if self.before_c > CHARGING_C else EDGE_CHANCE, 2 * high_c * span_pct))
         if self.length_s > MAX_BRIDGED_S and low_c < DRIVING_C:
-            jumps.append((ONE_EDGE_CHANCE, -min(DRIVE_ON_C * span_pct, DRIVE_ON_PCT)))
+            jumps.append((EDGE_CHANCE, -min(DRIVE_ON_C * span_pct, DRIVE_ON_PCT)))
         return jumps
