@@ -17,8 +17,8 @@ from streamer.training.train import train
 Rows = NDArray[np.bool_]
 # A charge is this many rows of charging in a row, and the rows around it are a few hours.
 MIN_CHARGE_ROWS, ROWS_BEFORE, ROWS_AFTER = 150, 900, 300
-# A sensor freezes at the value of this row of the spell, so that a charge is under way.
-FROZEN_ROW = 3
+# A sensor freezes under at least this load. Both frozen at rest are a parked car, as far as the samples can tell.
+FROZEN_C = 0.1
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,10 @@ def changed(trip: Trip, rows: Rows, **values: float) -> Trip:
 
 
 def _frozen(s: Subject, *columns: str) -> Trip:
-    return changed(s.trip, s.spell, **{key: getattr(s.trip, key)[s.spell][FROZEN_ROW] for key in columns})
+    row = np.argmax(s.spell & (np.abs(s.trip.current_a) > FROZEN_C * s.model.capacity_ah))
+    return changed(
+        s.trip, s.spell & (np.arange(len(s.trip)) >= row), **{key: getattr(s.trip, key)[row] for key in columns}
+    )
 
 
 def _scaled(s: Subject, factor: float) -> Trip:

@@ -5,7 +5,7 @@ from streamer.estimation.battery.model import Model
 from streamer.estimation.checks.clock import Clock
 from streamer.estimation.checks.faults import Faults
 from streamer.estimation.checks.health import Health
-from streamer.estimation.checks.novelty import novelty
+from streamer.estimation.checks.novelty import novelty, temperature_novelty
 from streamer.estimation.checks.screen import Admitted, Screen
 from streamer.estimation.counter import Counter
 from streamer.estimation.filter.ekf import Belief
@@ -56,8 +56,9 @@ class Fused:
     def _watch(self, tick: Tick, soc_pct: float) -> Faults:
         air_c = tick.reading.sample.ambient_temp_c
         above_air_c = 0.0 if air_c is None else min(tick.temp_c - air_c, MAX_ABOVE_AIR_C)
-        tick.novelty, tick.unfamiliar = novelty(self.model.coverage, soc_pct, tick.reading.current_c, tick.temp_c)
-        tick.doubt = self.model.doubt(soc_pct, tick.temp_c, tick.novelty, above_air_c)
+        factor, tick.unfamiliar = novelty(self.model.coverage, soc_pct, tick.reading.current_c, tick.temp_c)
+        tick.doubt = self.model.doubt(soc_pct, tick.temp_c, factor, above_air_c)
+        tick.novelty = temperature_novelty(self.model.coverage, tick.temp_c)
         if tick.temp_guessed:
             tick.novelty, tick.doubt = NO_TEMP_DOUBT * tick.novelty, NO_TEMP_DOUBT * tick.doubt
         self.screen.calibrate(soc_pct, tick.temp_c)

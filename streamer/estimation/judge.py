@@ -17,9 +17,9 @@ SPARSE_S, SPARSE_WIDENING, SPARSE_START_S = 6.0, 0.8, 600.0
 MIN_HALF_WIDTH_PCT = 0.2
 # The calibration does not cover a degraded estimate, so its half-width is multiplied by one and grows by the other.
 DEGRADED_FACTOR, DEGRADED_PCT = 1.25, 1.0
-# Until its capacity is measured, another battery, or one whose voltage would not tell, may have lost a quarter of it.
+# Until its capacity is measured, another battery, or one whose voltage would not tell, may have lost 30 % of it.
 # It then moves this much further than counted.
-AGED_SCALE = 0.33
+AGED_SCALE = 0.43
 
 
 @dataclass(slots=True)

@@ -68,14 +68,14 @@ _FUSED_SINCE_2: Layout = {
     **_same("health.", "health", "impossible_s waking unwatched_s unwatched_pct unproven_count_pct"),
     **_same("health.", "health.last", "soc_pct drop_v"),
     **_same("health.", "health.stillness", "overdue finest_step_v unanswered_v repeats risen_v repeated_pct"),
-    **_same("response.", "health.response", "misscaled steps measured_v modelled_v"),
+    **_same("response.", "health.response", "misscaled steps measured_v modelled_v suspected_share"),
     **_same("audit.", "health.audit", "measured_v by_load_v by_charge_v unseen_v drift_v load_v jitter_v miscount_v"),
     **_same("audit.", "health.audit", "disagrees inverted sign_proven"),
 }
 # By version.
 FUSED = {1: _FUSED, 2: {**_FUSED, **_FUSED_SINCE_2}}
 PUBLISHED = {1: {**_SHARED, "ticks": "ticks"}, 2: {**_SHARED, **_SHARED_SINCE_2, "ticks": "ticks"}}
-SEARCH = _same("", "fusion.search", "shift_pct variance_pct2 unread_s unread_pct")
+SEARCH = _same("", "fusion.search", "shift_pct variance_pct2 unread_s unread_pct patchiness")
 SUSPECT = {name: name for name in ("state", "wide_variance", "narrow_variance", "trust", "start", "age_s", "limit")}
 # The arrays, in their order. That of the filter's states, and of the tables' columns, is part of the format too.
 FUSED_ARRAYS = ("fusion.filter.ekf.x", "fusion.filter.ekf.P", "features.frame")

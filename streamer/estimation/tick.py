@@ -19,8 +19,8 @@ class Tick:
     temp_guessed: bool
     evidence: Evidence
     novelty: float = 1.0
-    """The factor on the model's errors for input outside its training data,"""
+    """The factor on the model's errors for a temperature outside its training data."""
     unfamiliar: str | None = None
-    """and the reason, if that is far outside."""
+    """How the input lies far outside that data, if it does."""
     doubt: float = 1.0
-    """The factor on them, all things considered."""
+    """The factor on those errors, all things considered."""

@@ -79,13 +79,7 @@ class Health:
         beyond = not min(low_v, curve[0]) - BEYOND_CURVE_V < reading.cell_v < max(high_v, curve[-1]) + BEYOND_CURVE_V
         unproven_pct = -still.repeated_pct if still.overdue and still.frozen_pct and not still.current_stuck else 0.0
         # What share of the drop under load, and of the count, may yet prove to be wrong.
-        share = (
-            -2.0
-            if self.unproven_count_pct is not None
-            else 0.0
-            if self.model.generic
-            else self.response.suspected_share
-        )
+        share = -2.0 if self.unproven_count_pct is not None else self.response.suspected_share
         if share and not given:
             unproven_pct -= share * (value_at(tick.evidence.mean_curve, soc_pct) - value_at(rest, soc_pct)) / slope_v
         elif self.unproven_count_pct is not None:

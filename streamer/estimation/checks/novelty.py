@@ -25,5 +25,10 @@ def novelty(coverage: Coverage, soc_pct: float, current_c: float, temp_c: float)
     return min(1 + worst, MAX_DOUBT), f"{what} is outside the training data's {low:.3g} to {high:.3g} {unit}"
 
 
+def temperature_novelty(coverage: Coverage, temp_c: float) -> float:
+    """The factor for the temperature alone. A wrong current makes itself and the SOC unfamiliar, which is no excuse."""
+    return min(1 + _outside(coverage.temp_c, temp_c) / TEMP_MARGIN_C, MAX_DOUBT) if coverage.temp_c else 1.0
+
+
 def _outside(limits: Range, value: float) -> float:
     return max(limits[0] - value, value - limits[1], 0.0)

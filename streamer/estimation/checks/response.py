@@ -28,19 +28,13 @@ class Response:
     steps: float = 0.0
     measured_v: float = 0.0
     modelled_v: float = 0.0
+    suspected_share: float = 0.0
+    """By what share the drop under load seems larger than the model's, if that is more than chance."""
 
     @property
     def sign_proven(self) -> bool:
         along, against = self.sign_votes
         return along > PROVING_VOTES + against
-
-    @property
-    def suspected_share(self) -> float:
-        """By what share the drop under load seems larger than the model's, if that is more than chance."""
-        if self.steps < MIN_SCALE_STEPS / 2:
-            return 0.0
-        ratio = self.measured_v / (self.modelled_v + 1e-6)
-        return 0.0 if 1 / SUSPECT_FACTOR < ratio < SUSPECT_FACTOR else ratio - 1
 
     def watch(self, change: Change, resolution_v: float) -> None:
         if not change.step_s:
@@ -58,11 +52,13 @@ class Response:
             kept = 1 - 1 / SCALE_MEMORY_STEPS
             self.steps = kept * self.steps + 1
             self.measured_v, self.modelled_v = kept * self.measured_v + measured_v, kept * self.modelled_v + modelled_v
+            ratio = (self.measured_v + 1e-6) / (self.modelled_v + 1e-6)
+            suspect = self.steps > MIN_SCALE_STEPS / 2 and abs(log(ratio)) > log(SUSPECT_FACTOR * change.leeway)
+            self.suspected_share = ratio - 1 if suspect else 0.0
             if self.steps > MIN_SCALE_STEPS:
                 allowed = log(SCALE_TOLERANCE * change.leeway) + 1 / self.steps
-                off = abs(log((self.measured_v + 1e-6) / (self.modelled_v + 1e-6)))
-                self.misscaled = off > allowed * (RECOVERED_SHARE if self.misscaled else 1.0)
+                self.misscaled = abs(log(ratio)) > allowed * (RECOVERED_SHARE if self.misscaled else 1.0)
 
     def forget_scale(self) -> None:
-        self.steps = self.measured_v = self.modelled_v = 0.0
+        self.steps = self.measured_v = self.modelled_v = self.suspected_share = 0.0
         self.misscaled = False

@@ -43,7 +43,7 @@ GOOD_OFFSET_C, POOR_OFFSET_C, GOOD_OFFSET_TRUST = 0.002, 0.04, 0.75
 FLAT_OFFSET_TRUST = 0.99
 OFFSET_DRIFT_S = 1e6
 # The capacity is usually the model's; an aged battery's is not, and moves by up to 1 % in a cycle.
-AGED_SCALE, SAME_SCALE_TRUST, SCALE_DRIFT_PER_CYCLE = 0.07, 0.85, 0.007
+AGED_SCALE, SAME_SCALE_TRUST, SCALE_DRIFT_PER_CYCLE = 0.1, 0.85, 0.007
 # A flat curve shows it only at its step and its ends, so those must be free to say more.
 FLAT_AGED_SCALE = 0.15
 MAX_SCALE = 1.0
@@ -80,7 +80,7 @@ class Belief:
     """The charge that moved unseen in the last gap; after a start with no SOC, all of it."""
     cold_start_s: float | None
     """The time since a start with no SOC, until the first gap that may hide a jump."""
-    scale_gain_pct: float
+    scale_gain_pct: float = 0.0
     """How far the SOC may be off for each share of error in the capacity, as far as that is still unknown."""
     search: Whereabouts | None = None
     """On a flat curve, where else the SOC may be."""
@@ -246,11 +246,8 @@ class SocFilter:
     def belief(self) -> Belief:
         mean, covariance = self._weighed()
         fade = 1 - 1 / (1 + min(max(mean[SCALE], -MAX_SCALE / 2), MAX_SCALE))
-        soc_pct, sigma_pct, (jump, _, scale) = percent(mean[SOC]), sqrt(max(covariance[SOC][SOC], 0.0)), self.suspects
-        gain_pct = float(self.ekf.P[SOC, SCALE]) / sqrt(
-            max(self.ekf.P[SCALE, SCALE], MIN_VARIANCE) * scale.wide_variance
-        )
-        return Belief(soc_pct, sigma_pct, mean[OFFSET], fade, mean[JUMP], jump.age_s if jump.start else None, gain_pct)
+        soc_pct, sigma_pct, jump = percent(mean[SOC]), sqrt(max(covariance[SOC][SOC], 0.0)), self.suspects[0]
+        return Belief(soc_pct, sigma_pct, mean[OFFSET], fade, mean[JUMP], jump.age_s if jump.start else None)
 
     def unknown_scale_share(self) -> float:
         """From 1 while nothing is known of the capacity, towards 0 as it is measured."""

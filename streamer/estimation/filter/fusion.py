@@ -23,6 +23,8 @@ MISFIT_SIGMAS, MISFIT_MEMORY_S = 4.0, 30.0
 SAFE_AFTER_S = 1200.0
 # After a fault, the SOC is about where it seems to be with this chance.
 RECOVERED_TRUST, RECOVERED_PCT = 0.5, 3.0
+# On a steep curve, the voltage catches up with a wrong count within this much charge.
+MAX_UNANCHORED_PCT = 15.0
 # No sensor is off by more than this, and no battery has more or less than these shares of its model's capacity.
 MAX_OFFSET_C, CAPACITY_SHARES = 0.12, (0.51, 1.4)
 
@@ -34,7 +36,7 @@ class Fusion:
         self.started = self.miscounting = self.counting_blind = self.current_stuck = False
         self.uncorrected_s = self.misfit_sigmas = self.sound_s = self.absurd_s = self.fade = 0.0
         self.unanchored_pct = 0.0
-        """On a flat curve, the charge counted since the SOC was last pinned down."""
+        """The charge counted since the SOC was last pinned down."""
         self.learnt = [self.filter.learnt()] * 2
         """The sensor's offset and the capacity as they stood at two earlier times, the older first."""
 
@@ -47,12 +49,13 @@ class Fusion:
             return soc_filter.prediction()[0]
         gap = Gap(interval.gap_s, interval.before_gap_c, interval.after_gap_c) if interval.gap_s else None
         step = soc_filter.predict(interval, gap, self._blind_pct(tick))
+        self.unanchored_pct += step.charge_pct
         if self.search:
-            self.unanchored_pct += step.charge_pct
             self.search.predict(interval, *soc_filter.weighed_step(step))
             if gap:
                 self.search.allow_jump(gap)
         else:
+            self.unanchored_pct = min(max(self.unanchored_pct, -MAX_UNANCHORED_PCT), MAX_UNANCHORED_PCT)
             soc_filter.follow_jumps(interval.counted_s, gap)
         return soc_filter.prediction()[0]
 
@@ -71,7 +74,7 @@ class Fusion:
         self.fade = belief.fade
         if self.search:
             belief.search = self.search.whereabouts()
-            belief.scale_gain_pct = self.unanchored_pct * self.filter.unknown_scale_share()
+        belief.scale_gain_pct = self.unanchored_pct * self.filter.unknown_scale_share()
         faults.misfit, faults.absurd = self.misfit_sigmas > MISFIT_SIGMAS, self.absurd_s > 0
         return belief
 
@@ -138,7 +141,7 @@ class Fusion:
         evidence = tick.evidence
         if self.search:
             if self.search.due(tick.age_s):
-                self.search.update(evidence.features, tick.doubt)
+                self.search.update(evidence.features, tick.doubt, self.fade)
             found = self.search.whereabouts()
             if found.low_pct > KNEE_PCT:
                 self.unanchored_pct = 0.0

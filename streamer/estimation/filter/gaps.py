@@ -12,6 +12,8 @@ MAX_BRIDGED_S, BRIDGED_SHARE, SHORT_GAP_RATE_C, PARKED_PCT_PER_DAY = 600.0, 0.75
 MIN_JUMP_GAP_S, UNSEEN_RATE_C, UNSEEN_DRIVE_C = 120.0, 1.0, 0.3
 # One this long does so with these chances, and a shorter one with its share of them.
 LONG_GAP_S, CHARGE_CHANCE, DRIVE_CHANCE = 3 * 3600.0, 0.035, 0.015
+# A logger that always breaks off in use misses whole charges and drives this much more often. None is certain to.
+PATCHY_FACTOR, MAX_CHANCE = 10.0, 0.85
 # Currents beyond these are a charger's and a drive's. What ran at an edge of a gap went on in it with the first chance,
 # and a charge that was under way before it with the second.
 CHARGING_C, DRIVING_C, EDGE_CHANCE, CHARGED_ON_CHANCE = 0.03, -0.025, 0.25, 0.65
@@ -39,15 +41,25 @@ class Gap:
         unseen_pct = hypot(self.before_c, self.after_c, SHORT_GAP_RATE_C) * moving_s * PCT_PER_C_SECOND / 2
         return unseen_pct**2 + PARKED_PCT_PER_DAY**2 * min(self.length_s / 86400, 365.0)
 
-    def jumps(self) -> list[tuple[float, float]]:
-        """The chance of each thing that may have gone unseen, and how far at most it moved the SOC."""
+    @property
+    def cut_off(self) -> bool:
+        """Whether the logger stopped or started while the battery was in use."""
+        return min(self.before_c, self.after_c) < DRIVING_C or max(self.before_c, self.after_c) > CHARGING_C
+
+    def jumps(self, patchiness: float = 0.0) -> list[tuple[float, float]]:
+        """The chance of each thing that may have gone unseen, and how far at most it moved the SOC.
+
+        `patchiness` is the share of this logger's long gaps that were `cut_off`.
+        """
         if self.length_s <= MIN_JUMP_GAP_S:
             return []
         low_c, high_c = sorted((self.before_c, self.after_c))
         span_pct, share = self.length_s * PCT_PER_C_SECOND, min(self.length_s / LONG_GAP_S, 1.0)
+        share *= 1 + PATCHY_FACTOR * patchiness
         jumps = [(share * CHARGE_CHANCE, UNSEEN_RATE_C * span_pct), (share * DRIVE_CHANCE, -UNSEEN_DRIVE_C * span_pct)]
         if self.length_s > MAX_BRIDGED_S and high_c > CHARGING_C:
             jumps.append((CHARGED_ON_CHANCE if self.before_c > CHARGING_C else EDGE_CHANCE, 2 * high_c * span_pct))
         if self.length_s > MAX_BRIDGED_S and low_c < DRIVING_C:
             jumps.append((EDGE_CHANCE, -min(DRIVE_ON_C * span_pct, DRIVE_ON_PCT)))
-        return jumps
+        total = sum(chance for chance, _ in jumps)
+        return [(chance * min(MAX_CHANCE / total, 1.0), reach_pct) for chance, reach_pct in jumps]

@@ -27,7 +27,7 @@ from streamer.estimation.battery.features import (
 from streamer.estimation.battery.forest import BASE_ROW
 from streamer.estimation.battery.model import Model
 from streamer.estimation.filter.anchor import at_knee
-from streamer.estimation.filter.gaps import CHARGING_C, Gap
+from streamer.estimation.filter.gaps import CHARGING_C, MAX_BRIDGED_S, Gap
 from streamer.estimation.filter.suspects import TINY
 
 STEP_PCT = 0.5
@@ -60,6 +60,10 @@ _OVERSHOOT_V = OVERSHOOT_V * np.maximum((SOCS_PCT - KNEE_PCT) / (100 - KNEE_PCT)
 # A charge that has reached its knee is above the first SOC and likely above the second, unless the sign of it is false.
 ANCHOR_PCT, FALSE_ANCHOR = (93.0, 97.0), 1e-3
 _ANCHOR = FALSE_ANCHOR ** np.interp(SOCS_PCT, ANCHOR_PCT, (1.0, 0.0)) ** 2
+# An LFP cell ages by losing lithium, and its step stays as many ampere-hours above empty. So beyond this loss of
+# capacity the middle of the curve moves up, by this many points for all of it.
+STEP_FADE, STEP_PER_FADE_PCT = 0.08, 55.0
+_MIDDLE = np.interp(SOCS_PCT, (0.0, 55.0, 72.0, 100.0), (0.0, 1.0, 1.0, 0.0))
 # The voltage is read this often, and this much of it counts as one reading.
 READ_EVERY_S, FRESH_S = 35.0, 900.0
 # While the SOC is less sure than this there is no count to protect, and each reading is worth this share of one.
@@ -71,6 +75,8 @@ DEGREES_OF_FREEDOM = 4.0
 TYPICAL_DEPTH_PCT = 30.0
 # Of the unseen charges that had the time, this share ran to within about this much of full.
 TO_FULL_SHARE, FULL_PCT = 0.6, 1.0
+# A logger's habits are judged on about this many long gaps.
+PATCHY_GAPS = 20
 # No SOC is ever ruled out for good.
 LEAST_CHANCE = 1e-9
 # The bounds, and between them the middle 80 %, which is this many standard deviations wide. A remote chance of a jump
@@ -95,7 +101,7 @@ class Search:
         self._model = model
         self.chance = np.full(POINTS, 1 / POINTS)
         self.table = np.tile(_PRIOR, (POINTS, 1))
-        self.shift_pct = self.variance_pct2 = self.unread_s = self.unread_pct = 0.0
+        self.shift_pct = self.variance_pct2 = self.unread_s = self.unread_pct = self.patchiness = 0.0
 
     def start(self, soc_pct: float, sigma_pct: float, trust: float) -> None:
         """The SOC is near this one with a chance of `trust`, and otherwise anywhere."""
@@ -112,7 +118,9 @@ class Search:
     def allow_jump(self, gap: Gap) -> None:
         """Let some of each SOC's chance go wherever a charge or a drive in the gap could have taken it."""
         self._catch_up()
-        if not (jumps := gap.jumps()):
+        if gap.length_s > MAX_BRIDGED_S:
+            self.patchiness += (gap.cut_off - self.patchiness) / PATCHY_GAPS
+        if not (jumps := gap.jumps(self.patchiness)):
             return
         errors = self.chance @ self.table
         parts = [((1 - sum(chance for chance, _ in jumps)) * self.chance, self.table)]
@@ -124,13 +132,13 @@ class Search:
     def due(self, age_s: float) -> bool:
         return self.unread_s >= READ_EVERY_S or not age_s
 
-    def update(self, features: RollingFeatures, doubt: float) -> None:
+    def update(self, features: RollingFeatures, doubt: float, fade: float = 0.0) -> None:
         """Weigh each SOC by how well it explains the last minute's voltage, and correct its errors."""
         fresh = (min(max(self.unread_s, 1.0), FRESH_S / 2) if features.age_s else READ_EVERY_S) / FRESH_S
         self._catch_up()
         if self.whereabouts().sigma_pct > LOST_PCT:
             fresh = max(fresh, LOST_FRESH)
-        table, (residual_v, loadings, rough) = self.table, self._explain(features, doubt)
+        table, (residual_v, loadings, rough) = self.table, self._explain(features, doubt, fade)
         column = np.einsum("kij,kj->ki", table[:, _COVARIANCE].reshape(POINTS, ERRORS, ERRORS), loadings)
         lasting = np.einsum("ki,ki->k", column, loadings)
         innovation = residual_v - np.einsum("ki,ki->k", table[:, _MEAN], loadings)
@@ -155,10 +163,11 @@ class Search:
         sigma_pct = sqrt(((middle[-1] - middle[0]) / MIDDLE_SIGMAS) ** 2 + STEP_PCT**2 / 12 + self.variance_pct2)
         return Whereabouts(sum(middle) / len(middle), sigma_pct, low_pct, high_pct)
 
-    def _explain(self, features: RollingFeatures, doubt: float) -> tuple[Array, Array, Array]:
+    def _explain(self, features: RollingFeatures, doubt: float, fade: float) -> tuple[Array, Array, Array]:
         """At each SOC: the voltage less the circuit's, the size of each lasting error, and the variance of the rest."""
         model, row = self._model, features.frame[BASE_ROW]
         socs_pct = SOCS_PCT + (self.shift_pct + row[COUNT] - features.frame[0, COUNT])
+        socs_pct -= STEP_PER_FADE_PCT * max(fade - STEP_FADE, 0.0) * _MIDDLE
         curve, (rest, lag) = row[:TERMS] @ model.circuit.table, model.circuit.table[[0, HYSTERESIS]]
         below_knee_pct = np.minimum(socs_pct, KNEE_PCT)
         drop_v = np.interp(below_knee_pct, SOC_GRID_PCT, curve - rest - row[HYSTERESIS] * lag)
