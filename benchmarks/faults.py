@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -32,7 +33,8 @@ class Subject:
 
 
 def changed(trip: Trip, rows: Rows, **values: float) -> Trip:
-    return replace(trip, **{key: np.where(rows, value, getattr(trip, key)) for key, value in values.items()})
+    columns: dict[str, Any] = {key: np.where(rows, value, getattr(trip, key)) for key, value in values.items()}
+    return replace(trip, **columns)
 
 
 def _frozen(s: Subject, *columns: str) -> Trip:
@@ -53,7 +55,7 @@ def _clipped(s: Subject) -> Trip:
 
 def _for(s: Subject, seconds: float, *, first: bool = False) -> Rows:
     since_s = s.trip.time_s - s.trip.time_s[0 if first else np.argmax(s.spell)]
-    return (since_s >= 0) & (since_s < seconds)
+    return np.asarray((since_s >= 0) & (since_s < seconds))
 
 
 FAULTS: dict[str, Callable[[Subject], Trip]] = {

@@ -100,7 +100,9 @@ def run(namespace: argparse.Namespace) -> int:
             namespace.capacity_ah,
         )
     if thin := model.card["thin"]:
-        log.warning("the data is thin: %s. The bounds may not hold; record more and train again.", "; ".join(thin))
+        log.warning(
+            "the data is thin: %s. The bounds are widened for that; record more and train again.", "; ".join(thin)
+        )
     log.info("Wrote %s. Use it with --model %s", out, out)
     return 0
 

@@ -65,9 +65,11 @@ _FUSED_SINCE_2: Layout = {
     **_SHARED_SINCE_2,
     **_same("fusion.", "fusion", "started miscounting counting_blind current_stuck sound_s absurd_s learnt"),
     "fusion.unanchored_pct": "fusion.unanchored_pct",
-    **_same("health.", "health", "impossible_s waking unwatched_s unwatched_pct unproven_count_pct"),
+    **_same("health.", "health", "impossible_s uncounted_s waking unwatched_s unwatched_pct unproven_count_pct"),
     **_same("health.", "health.last", "soc_pct drop_v"),
-    **_same("health.", "health.stillness", "overdue finest_step_v unanswered_v repeats risen_v repeated_pct"),
+    **_same(
+        "health.", "health.stillness", "overdue finest_step_v unanswered_v answered_c repeats risen_v repeated_pct"
+    ),
     **_same("response.", "health.response", "misscaled steps measured_v modelled_v suspected_share"),
     **_same("audit.", "health.audit", "measured_v by_load_v by_charge_v unseen_v drift_v load_v jitter_v miscount_v"),
     **_same("audit.", "health.audit", "disagrees inverted sign_proven"),

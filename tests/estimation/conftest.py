@@ -6,6 +6,9 @@ import numpy as np
 import pytest
 
 from streamer import Estimate, Estimator, load_model
+from streamer.estimation.battery.circuit import value_at
+from streamer.estimation.battery.features import RollingFeatures
+from streamer.records.trip import Trip
 
 
 class Estimates:
@@ -18,6 +21,8 @@ class Estimates:
             setattr(self, field.name, np.array([getattr(e, field.name) for e in self.all]))
         self.error_pct = self.soc_pct - reference_pct
         self.width_pct = self.soc_high_pct - self.soc_low_pct
+        miss_pct = np.maximum(self.soc_low_pct - reference_pct, reference_pct - self.soc_high_pct)
+        self.misleading = (self.status == "ok") & (miss_pct > 2)
         self.inside = (self.soc_low_pct <= reference_pct) & (self.soc_high_pct >= reference_pct)
 
 
@@ -36,3 +41,28 @@ def follow(model):
 def drive(request, i3_trip):
     """Ten minutes of real driving at 1 Hz. The model was trained on it, so it shows behaviour and not accuracy."""
     return i3_trip(request.param, 0, 600)
+
+
+@pytest.fixture(scope="session")
+def lfp():
+    return load_model("lfp", cells=16, capacity_ah=100)
+
+
+@pytest.fixture(scope="session")
+def obeying():
+    """A pack that does just what its model's circuit says, through spells of (C, seconds). None for C is a gap."""
+
+    def simulate(model, soc_pct, spells, *, step_s=10.0, lively=False):
+        rng, features, time_s, rows = np.random.default_rng(0), RollingFeatures(), 0.0, []
+        for rate_c, duration_s in spells:
+            time_s += duration_s if rate_c is None else 0.0
+            for _ in range(0 if rate_c is None else int(duration_s / step_s)):
+                time_s += step_s
+                current_c = rate_c * (1 + 0.7 * np.sin(time_s / 13) * (lively and rate_c < 0)) + rng.normal(0, 0.001)
+                features.add(time_s, current_c)
+                soc_pct += features.tick(0.0, 22.0).charge_pct
+                cell_v = value_at(model.circuit.curves(features.frame)[0].tolist(), soc_pct) + rng.normal(0, 0.0005)
+                rows.append((time_s, model.cells * cell_v, current_c * model.capacity_ah, 22.0, 22.0, soc_pct))
+        return Trip("simulated", *np.transpose(rows))
+
+    return simulate

@@ -1,9 +1,11 @@
 import zlib
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
 from streamer import Estimator, InputError, Sample, load_model
+from streamer.estimation.battery.circuit import Circuit
 
 
 @pytest.fixture
@@ -84,3 +86,17 @@ def test_interruption_is_a_gap_on_a_new_clock(running, demo_drive, altered, chai
 def test_interruption_of_any_length_counts_no_charge(running, demo_drive, follow, off_s):
     running.interrupt(off_s)
     assert follow(demo_drive.rows(slice(100, 130)), running).inside.all()
+
+
+@pytest.mark.parametrize("capacity_share", [1.0, 1.03])
+def test_state_of_another_build_of_the_model_keeps_soc_bounds_and_capacity(model, demo_drive, follow, capacity_share):
+    old = Estimator(model)
+    before = follow(demo_drive.rows(slice(600)), old).all[-1]
+    rebuilt = replace(
+        model, circuit=Circuit(1.0001 * model.circuit.table), capacity_ah=capacity_share * model.capacity_ah
+    )
+    new = Estimator(rebuilt)
+    new.restore(old.snapshot())
+    after = follow(demo_drive.rows(slice(600, 601)), new).all[-1]
+    for key in ("soc_pct", "soc_low_pct", "soc_high_pct", "capacity_ah"):
+        assert getattr(after, key) == pytest.approx(getattr(before, key), abs=0.5)

@@ -6,14 +6,13 @@ import math
 from dataclasses import dataclass
 
 from streamer.estimation.battery.model import Battery
-from streamer.estimation.battery.model_file import SAME_CAPACITY_SHARE, load_model
+from streamer.estimation.battery.model_file import load_model
 from streamer.records.payload import DEFAULT_MAX_ERROR_PCT
 from streamer.sources.files.recording import Recording
 from streamer.vehicles.profile import DEFAULT_PROFILE, Profile, load_profile, shipped_profiles
 
 log = logging.getLogger(__name__)
 
-I3_MODEL = "bmw-i3-60ah"
 LEAF_PREFIX = "nissan-leaf-"
 # A new pack reports up to this much more than its rated capacity.
 NEW_PACK_SHARE = 1.05
@@ -75,7 +74,7 @@ def from_arguments(namespace: argparse.Namespace, recording: Recording | None = 
     model = load_model(name, cells=cells, capacity_ah=capacity_ah)
     if model.generic and namespace.model is None:
         remark = f"{profile.name} has no trained model, so the bounds are wide."
-    if name == I3_MODEL and (demo or origin == "i3 data set") and _same_size(model, load_model(name)):
+    if demo and (namespace.vehicle, namespace.model, namespace.cells, namespace.capacity_ah) == (None,) * 4:
         model = model.on_own_battery()
     return Choice(model, remark, warning)
 
@@ -84,15 +83,13 @@ def describe(model: Battery) -> str:
     """The model's name, its pack, and the battery that its bounds are for."""
     if model.generic:
         bounds = "generic bounds"
+    elif model.spread.capacity_share:
+        bounds = "bounds widened for the little data that it has seen"
     elif model.spread == model.for_other_battery().spread:
         bounds = "bounds for another battery of its type"
     else:
         bounds = "bounds for its own battery"
     return f"{model.name} ({model.cells} in series, {model.capacity_ah:.4g} Ah), with {bounds}"
-
-
-def _same_size(model: Battery, trained: Battery) -> bool:
-    return model.cells == trained.cells and abs(model.capacity_ah / trained.capacity_ah - 1) <= SAME_CAPACITY_SHARE
 
 
 def _leaf_profile(logged_ah: float | None) -> tuple[Profile, str]:

@@ -31,7 +31,7 @@ COLDNESS_PER_C = 0.03
 BEND_PER_C, BENT_LOADS = 1.5, 4
 # Charge and discharge lie on two curves, and this much charge takes a cell from one to the other.
 HYSTERESIS_SWING_PCT = 4.0
-# A charge lifts the voltage by more than a discharge lowers it, the more so when nearly full. This pair's current tells.
+# A charge lifts the voltage by more than a discharge lowers it, most of all near full. This pair's current tells.
 CHARGING_PAIR = 3
 
 # The columns of a frame. The first TERMS are what the circuit's voltage is linear in; see `circuit_terms`.

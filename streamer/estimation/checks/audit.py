@@ -1,4 +1,4 @@
-"""Voltage against counted charge, over the last twenty minutes or so. It needs no lively drive, so it works in a charge."""
+"""Voltage against counted charge, over about twenty minutes. It needs no lively drive, so it works in a charge."""
 
 from dataclasses import dataclass
 from math import exp, expm1, hypot

@@ -20,8 +20,8 @@ class Change:
     by_charge_v: float
     miscount_v: float
     """The standard deviation of `by_charge_v`, from what the count missed between samples."""
-    tapering: bool
-    """A charger may be holding the voltage."""
+    near_top: bool
+    """The voltage is high enough for a charger to hold it."""
     leeway: float
     """The factor by which this battery's steps may be smaller than the model's."""
 
@@ -40,7 +40,7 @@ class LastTick:
     def modelled_steps_v(
         self, curve: list[float], rest: list[float], soc_pct: float, charge_pct: float
     ) -> tuple[float, float]:
-        """By the load and by the charge. Both are taken from the last SOC, so that the filter's corrections stay out."""
+        """By the load and by the charge. Both start from the last SOC, so that the filter's corrections stay out."""
         steps_v = 0.0, 0.0
         if self.soc_pct is not None:
             rest_v = value_at(rest, self.soc_pct + charge_pct)

@@ -32,6 +32,8 @@ class Faults:
     """One reading is all that there has been since the last gap."""
     unproven_pct: float = 0.0
     """How far the SOC would move if the current proved to have the wrong sign, or to be a repeat."""
+    unsettled_pct: float = 0.0
+    """How far the voltage may still mislead, after a fault in the current."""
 
     @property
     def blind(self) -> bool:

@@ -1,10 +1,10 @@
 """Run the checks that take many ticks, and say what they find."""
 
 from dataclasses import dataclass, field
-from math import hypot, sqrt
+from math import exp, hypot, sqrt
 
 from streamer.estimation.battery.circuit import value_at
-from streamer.estimation.battery.features import MAX_COUNTED_GAP_S, coldness
+from streamer.estimation.battery.features import MAX_COUNTED_GAP_S, RC_TAUS_S, coldness
 from streamer.estimation.battery.model import Model
 from streamer.estimation.battery.noise import Spread
 from streamer.estimation.checks.audit import Audit
@@ -17,7 +17,7 @@ from streamer.estimation.filter.gaps import CHARGING_C, MIN_JUMP_GAP_S
 from streamer.estimation.filter.search import KNEE_PCT
 from streamer.estimation.tick import Tick
 
-# No car charges faster than this, or than this factor of its training data. A current that did is doubted for this long.
+# No car charges faster than this, or this factor of its training data. A current that did is doubted for this long.
 MAX_CHARGE_C, MAX_CHARGE_FACTOR, IMPOSSIBLE_S = 3.5, 1.25, 30.0
 # A cell this far beyond both the curve and the training data has been miscounted.
 BEYOND_CURVE_V = 0.2
@@ -29,6 +29,8 @@ EMPTY_KNEE_PCT = 15.0
 FLAT_MARGIN_PCT = 15.0
 # This far below 0 C, a cell heats itself so unevenly that its resistance may be twice as far from the model's.
 FROZEN_C = 20.0
+# While the current was at fault, this much may have flowed. After this long the battery has forgotten it.
+UNCOUNTED_C, SETTLED_S = 0.8, 5 * RC_TAUS_S[-1]
 # The slope of the curve is taken over this far to either side.
 SLOPE_SPAN_PCT = 3.0
 # Within the audit's memory, another battery's curve parts from the model's by this share of its spread.
@@ -44,6 +46,8 @@ class Health:
     audit: Audit = field(default_factory=Audit)
     impossible_s: float = 0.0
     """How much longer the current is doubted for having been impossible."""
+    uncounted_s: float = SETTLED_S
+    """The time since the current was last at fault."""
     waking: bool = False
     unwatched_s: float = 0.0
     unwatched_pct: float = 0.0
@@ -62,7 +66,7 @@ class Health:
         return current_c, max(self.stillness.voltage_swing.still_s, 2 * MAX_COUNTED_GAP_S)
 
     def watch(self, tick: Tick, soc_pct: float, fade: float, *, given: bool) -> Faults:
-        """`soc_pct` is the filter's prediction and `fade` its loss of capacity. `given` says that it started from the user's figure."""
+        """`soc_pct` and `fade` are the filter's. `given` says that it started from the user's figure."""
         reading, interval, still = tick.reading, tick.interval, self.stillness
         self.unwatched_s += interval.counted_s + interval.gap_s
         self.unwatched_pct += interval.charge_pct / (1 - fade)
@@ -70,20 +74,12 @@ class Health:
         slope_v = secant_v(rest, soc_pct, SLOPE_SPAN_PCT, soc_pct)
         if reading.good:
             self._compare(tick, soc_pct, slope_v, aged(self.model.spread, fade))
-        self.impossible_s = (
-            IMPOSSIBLE_S
-            if self._impossible_current(reading.current_c)
-            else max(self.impossible_s - interval.counted_s - interval.gap_s, 0.0)
-        )
+        step_s = interval.counted_s + interval.gap_s
+        impossible = self._impossible_current(reading.current_c)
+        self.impossible_s = IMPOSSIBLE_S if impossible else max(self.impossible_s - step_s, 0.0)
         low_v, high_v = self.model.coverage.cell_v
         beyond = not min(low_v, curve[0]) - BEYOND_CURVE_V < reading.cell_v < max(high_v, curve[-1]) + BEYOND_CURVE_V
-        unproven_pct = -still.repeated_pct if still.overdue and still.frozen_pct and not still.current_stuck else 0.0
-        # What share of the drop under load, and of the count, may yet prove to be wrong.
-        share = -2.0 if self.unproven_count_pct is not None else self.response.suspected_share
-        if share and not given:
-            unproven_pct -= share * (value_at(tick.evidence.mean_curve, soc_pct) - value_at(rest, soc_pct)) / slope_v
-        elif self.unproven_count_pct is not None:
-            unproven_pct += share * self.unproven_count_pct
+        self.uncounted_s = 0.0 if still.current_stuck or self.audit.disagrees else self.uncounted_s + step_s
         return Faults(
             lost=reading.lost,
             impossible="current" if self.impossible_s else "voltage" if beyond else None,
@@ -96,13 +92,30 @@ class Health:
             repeated_pct=still.repeated_pct,
             no_temp=tick.temp_guessed,
             unfamiliar=tick.unfamiliar,
-            unproven_pct=unproven_pct,
+            unproven_pct=self._unproven_pct(tick, soc_pct, slope_v, given=given),
+            unsettled_pct=self._unsettled_v(tick, soc_pct) / slope_v if self.uncounted_s < SETTLED_S else 0.0,
         )
 
     def start_afresh(self) -> None:
-        """The model's voltage has stepped for a reason of its own, so nothing before can be compared with what follows."""
+        """The model's voltage has stepped by itself, so nothing before can be compared with what follows."""
         self.last.soc_pct = None
         self.response.forget_scale()
+
+    def _unproven_pct(self, tick: Tick, soc_pct: float, slope_v: float, *, given: bool) -> float:
+        still, rest = self.stillness, self.model.circuit.ocv_v
+        repeated_pct = still.repeated_pct if still.overdue and still.frozen_pct and not still.current_stuck else 0.0
+        if given:
+            return -2 * (self.unproven_count_pct or 0.0) - repeated_pct
+        # The share of the drop under load that may yet prove to be wrong.
+        if not (share := -2.0 if self.unproven_count_pct is not None else self.response.suspected_share):
+            return -repeated_pct
+        wrong_v = -share * (value_at(tick.evidence.mean_curve, soc_pct) - value_at(rest, soc_pct))
+        return wrong_v / secant_v(rest, soc_pct, SLOPE_SPAN_PCT, soc_pct + wrong_v / slope_v) - repeated_pct
+
+    def _unsettled_v(self, tick: Tick, soc_pct: float) -> float:
+        """What the pairs may still hold of a current that went uncounted."""
+        pairs = zip(self.model.circuit.resistances(soc_pct, coldness(tick.temp_c))[1:], RC_TAUS_S, strict=True)
+        return UNCOUNTED_C * sum(abs(resistance) * exp(-self.uncounted_s / tau_s) for resistance, tau_s in pairs)
 
     def _impossible_current(self, current_c: float) -> bool:
         return current_c > max(MAX_CHARGE_C, MAX_CHARGE_FACTOR * self.model.coverage.current_c[1])
@@ -123,7 +136,7 @@ class Health:
             by_load_v=by_load_v,
             by_charge_v=by_charge_v,
             miscount_v=slope_v * sqrt(tick.interval.roughness_pct2 / 2),
-            tapering=reading.current_c > 0 and reading.cell_v > model.coverage.cell_v[1] - HELD_BELOW_TOP_V,
+            near_top=reading.cell_v > model.coverage.cell_v[1] - HELD_BELOW_TOP_V,
             leeway=(1 + 3 * spread.resistance_share) * tick.novelty * (1 + max(-tick.temp_c, 0.0) / FROZEN_C),
         )
         last.cell_v, last.current_c, self.unwatched_s, self.unwatched_pct = reading.cell_v, reading.current_c, 0.0, 0.0

@@ -10,6 +10,8 @@ STUCK_SWING_V, MIN_STUCK_S = 0.04, 15.0
 # A voltage is no evidence once the model has moved by one step of the sensor and the first of these without it, and is
 # stuck at the second. Whole volts of a car's pack are the coarsest steps that are usual.
 OVERDUE_V, UNANSWERED_V, COARSE_STEP_V = 0.004, 0.015, 0.011
+# A charger that holds the voltage lets the current fall, soon to below this share.
+TAPERED_SHARE = 0.9
 # Fewer repeats of a value may be chance.
 MIN_REPEATS = 3
 # A resting battery settles within this long. If its voltage then rises by this much more than the model's while the
@@ -53,6 +55,8 @@ class Stillness:
     finest_step_v: float | None = None
     unanswered_v: float = 0.0
     """How far the model's voltage has moved since the measured one did."""
+    answered_c: float = 0.0
+    """The current at that time."""
     repeats: int = 0
     risen_v: float = 0.0
     repeated_pct: float = 0.0
@@ -80,8 +84,10 @@ class Stillness:
             self.finest_step_v = min(self.finest_step_v or inf, abs(change.measured_v))
         self.repeats = 0 if voltage_moved else self.repeats + 1
         if voltage_moved:
+            self.unanswered_v, self.answered_c = 0.0, change.current_c
+        elif change.near_top and 0 < change.current_c < TAPERED_SHARE * self.answered_c:
             self.unanswered_v = 0.0
-        elif not change.tapering:
+        else:
             self.unanswered_v += change.modelled_v / change.leeway
         self.repeated_pct = 0.0 if current_moved else self.repeated_pct + change.charge_pct
         if current_moved or self.voltage_swing.still_s < SETTLED_S or change.current_c > RESTING_C:

@@ -204,7 +204,7 @@ class SocFilter:
         x[SOC] += soc_pct - self._weighed()[0][SOC]
 
     def rescale(self, capacity_ratio: float) -> None:
-        """Keep the offset in amperes and the capacity in ampere-hours, for a model with 1 / `capacity_ratio` times the old."""
+        """Keep the offset and the capacity as they were under a model with this many times our capacity."""
         self.ekf.x[OFFSET] *= capacity_ratio
         if capacity_ratio != 1:
             self.ekf.x, self.ekf.P = settle(self.ekf.x, self.ekf.P, self.suspects[2])

@@ -126,7 +126,7 @@ class Search:
         parts = [((1 - sum(chance for chance, _ in jumps)) * self.chance, self.table)]
         for chance, reach_pct in jumps:
             parts.append((chance * self._spread_by(reach_pct), np.append(errors[:_LAG], np.sign(reach_pct))))
-        self.chance = sum(chance for chance, _ in parts) + TINY
+        self.chance = np.sum([chance for chance, _ in parts], axis=0) + TINY
         self.table = sum(chance[:, None] * table for chance, table in parts) / self.chance[:, None]
 
     def due(self, age_s: float) -> bool:

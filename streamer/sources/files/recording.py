@@ -12,7 +12,6 @@ from streamer.records.reading import Reading
 from streamer.sources.files.apps.car_scanner import is_car_scanner, read_car_scanner
 from streamer.sources.files.apps.leafspy import is_leafspy, logged_capacity_ah, read_leafspy
 from streamer.sources.files.can_logs.frames import Frame, binary_frames, text_parser
-from streamer.sources.files.tables.columns import header_key
 from streamer.sources.files.tables.trip_file import read_table
 from streamer.sources.files.text_file import read_lines
 from streamer.sources.files.trip_settings import TripOptions
@@ -22,8 +21,6 @@ log = logging.getLogger(__name__)
 
 # Every format shows itself within this many lines.
 SNIFFED_LINES = 30
-# Every file of the public i3 data set has these columns, which no logger writes.
-I3_DATA_SET_COLUMNS = ("Regenerative Braking Signal", "max. Battery Temperature", "displayed SoC", "Heating Power CAN")
 
 
 @dataclass(frozen=True, slots=True)
@@ -31,7 +28,7 @@ class Recording:
     """Readings with `time_s` counted from the first, and what the file's format tells of the battery."""
 
     readings: Generator[Reading, None, None]
-    origin: Literal["i3 data set", "leafspy"] | None = None
+    origin: Literal["leafspy"] | None = None
     capacity_ah: float | None = None
     """As the car reports it. It serves only to choose among the packs of a make."""
 
@@ -81,12 +78,7 @@ def open_recording(path: Path, options: TripOptions, profile: Profile) -> Record
         readings = read_car_scanner(path, iter(lines), options, lines.skip)
     else:
         readings = read_table(path, iter(lines), options)
-    return Recording(lines.closed_after(readings), "i3 data set" if any(map(_is_i3_header, lines.head)) else None)
-
-
-def _is_i3_header(line: str) -> bool:
-    key = header_key(line)
-    return all(header_key(column) in key for column in I3_DATA_SET_COLUMNS)
+    return Recording(lines.closed_after(readings))
 
 
 def _decoded(

@@ -39,14 +39,14 @@ def choose(tmp_path):
 @pytest.mark.parametrize(
     ("text", "flags", "bounds"),
     [
-        (I3_DATA_SET, (), OWN),
-        (I3_DATA_SET, ("--model", "bmw-i3-60ah"), OWN),
+        (I3_DATA_SET, (), OTHER),
+        (I3_DATA_SET, ("--model", "bmw-i3-60ah"), OTHER),
         (I3_DATA_SET, ("--capacity-ah", 94), OTHER),
         (I3_DATA_SET, ("--vehicle", "bmw-i3-94ah"), "generic bounds"),
         (PLAIN, (), OTHER),
     ],
 )
-def test_shipped_model_has_its_own_bounds_only_on_its_own_cars_files(choose, text, flags, bounds):
+def test_shipped_model_never_has_its_own_bounds_on_a_recording(choose, text, flags, bounds):
     assert model_options.describe(choose(text, *flags).model).endswith(bounds)
 
 
