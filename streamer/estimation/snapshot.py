@@ -152,7 +152,7 @@ def _unpack_fused(
     _write(stages, FUSED[head["version"]], head["progress"])
     for suspect, stored in zip(fusion.filter.suspects, head["suspects"], strict=True):
         _write(suspect, SUSPECT, stored)
-    searched = "search" in head and fusion.search is not None and capacity_ratio is None
+    searched = "search" in head and fusion.search is not None
     arrays = [attrgetter(home)(stages) for home in FUSED_ARRAYS + SEARCH_ARRAYS * searched]
     if head["version"] == 1:
         # Its frame had no hysteresis or charging. It had been running, and had not doubted its current's sign.
@@ -166,9 +166,9 @@ def _unpack_fused(
         fusion.learnt = [fusion.filter.learnt()] * 2
     if searched:
         _write(stages, SEARCH, head["search"])
-    elif capacity_ratio is not None or fusion.search:
+    if capacity_ratio is not None or (fusion.search and not searched):
         method.health.start_afresh()
-        fusion.take_over(capacity_ratio or 1.0)
+        fusion.take_over(capacity_ratio or 1.0, searched=searched)
 
 
 def _stages(clock: Clock, method: Method) -> SimpleNamespace:

@@ -100,3 +100,29 @@ def test_state_of_another_build_of_the_model_keeps_soc_bounds_and_capacity(model
     after = follow(demo_drive.rows(slice(600, 601)), new).all[-1]
     for key in ("soc_pct", "soc_low_pct", "soc_high_pct", "capacity_ah"):
         assert getattr(after, key) == pytest.approx(getattr(before, key), abs=0.5)
+
+
+@pytest.mark.parametrize("given_pct", [None, 80], ids=["lost on the plateau", "known"])
+def test_state_of_another_build_of_a_flat_model_keeps_soc_bounds_and_capacity(lfp, obeying, follow, given_pct):
+    trip, old = obeying(lfp, 80, [(-0.2, 1810)], lively=True), Estimator(lfp, initial_soc_pct=given_pct)
+    before = follow(trip.rows(slice(180)), old).all[-1]
+    new = Estimator(replace(lfp, circuit=Circuit(1.0001 * lfp.circuit.table)))
+    new.restore(old.snapshot())
+    after = follow(trip.rows(slice(180, None)), new).all[-1]
+    for key in ("soc_pct", "soc_low_pct", "soc_high_pct", "capacity_ah"):
+        assert getattr(after, key) == pytest.approx(getattr(before, key), abs=0.5)
+
+
+def test_restoring_before_every_sample_changes_nothing_on_a_flat_curve_under_faults(lfp, obeying, altered):
+    trip = obeying(lfp, 60, [(-0.3, 900), (None, 4000), (0.3, 300), (None, 200), (0.3, 400)], lively=True)
+    trip = altered(altered(trip, slice(3), battery_temp_c=-40), slice(20, 70), voltage_v=trip.voltage_v[20])
+    steady, snapshot, reasons = Estimator(lfp), Estimator(lfp).snapshot(), set()
+    for sample in altered(trip, slice(130, 135), current_a=511).samples():
+        reborn = Estimator(lfp)
+        reborn.restore(snapshot)
+        estimate = steady.step(sample)
+        assert reborn.step(sample) == estimate
+        snapshot = reborn.snapshot()
+        reasons.add(estimate.reason)
+    assert len(reasons) > 2
+    assert snapshot == steady.snapshot()

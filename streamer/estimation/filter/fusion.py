@@ -90,13 +90,18 @@ class Fusion:
         else:
             self.filter.doubt_soc(RECOVERED_PCT, RECOVERED_TRUST)
 
-    def take_over(self, capacity_ratio: float) -> None:
-        """Go on from a filter that ran with another build of the model, whose capacity was this many times ours."""
+    def take_over(self, capacity_ratio: float, *, searched: bool) -> None:
+        """Go on from a filter that ran with another build of the model, whose capacity was this many times ours.
+
+        `searched` says that its search has been restored too.
+        """
         self.filter.rescale(capacity_ratio)
         self.filter.allow_jump(0.0, 1.0)
         self.filter.forget_errors()
         self.learnt = [self.filter.learnt()] * 2
-        if self.search and self.started:
+        if self.search and searched:
+            self.search.doubt_errors()
+        elif self.search and self.started:
             belief = self.filter.belief()
             self.search.start(belief.soc_pct, belief.sigma_pct, GIVEN_SOC_TRUST)
 

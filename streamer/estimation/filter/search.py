@@ -108,6 +108,10 @@ class Search:
         self.chance = trust * _bell(soc_pct, sigma_pct) + (1 - trust) / POINTS
         self.table[:], self.shift_pct = _PRIOR, 0.0
 
+    def doubt_errors(self) -> None:
+        """The model has changed. The errors keep their means, or the same voltage would be heard as news again."""
+        self.table[:, _COVARIANCE] = _PRIOR[_COVARIANCE]
+
     def predict(self, interval: Interval, moved_pct: float, variance_pct2: float, scale_sigma: float) -> None:
         """Move on by the filter's count, whose scale is known to `scale_sigma`."""
         self.shift_pct += moved_pct
