@@ -79,7 +79,7 @@ def test_model_without_temperature_neither_needs_nor_uses_one(cell, altered):
 
 def test_thin_data_gives_a_model_and_a_warning(cell):
     assert "1 file, 1 day or trip, 1.1 hours" in cell.stdout
-    assert re.search(r"warning: the data is thin: .*record more", cell.stderr)
+    assert re.search(r"warning: the data is thin: .*bounds are widened.*record more", cell.stderr)
 
 
 def test_same_seed_gives_the_same_bytes_and_a_copied_file_is_left_out(cell, tmp_path):

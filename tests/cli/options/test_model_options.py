@@ -1,5 +1,6 @@
 import argparse
 import json
+from dataclasses import replace
 
 import pytest
 
@@ -8,6 +9,7 @@ from streamer.cli.options import model_options
 from streamer.estimation.battery.model_file import save_model
 from streamer.sources.files.recording import open_recording
 from streamer.sources.files.trip_settings import TripOptions
+from streamer.training.train import NO_DATA_SPREAD
 
 PLAIN = "time_s,voltage_v,current_a\n0,375,-2\n"
 I3_DATA_SET = (
@@ -58,6 +60,13 @@ def test_demo_is_the_models_own_battery(choose):
 def test_trained_file_keeps_its_own_bounds(choose, tmp_path):
     save_model(load_model("bmw-i3-60ah").on_own_battery(), tmp_path / "mine.npz")
     assert model_options.describe(choose(PLAIN, "--model", tmp_path / "mine.npz").model).endswith(OWN)
+
+
+def test_model_of_little_data_is_said_to_have_widened_bounds(choose, tmp_path):
+    save_model(replace(load_model("bmw-i3-60ah"), spread=NO_DATA_SPREAD), tmp_path / "thin.npz")
+    line = model_options.describe(choose(PLAIN, "--model", tmp_path / "thin.npz").model)
+    assert "bounds widened" in line
+    assert "another battery" not in line
 
 
 def test_default_is_said_to_be_assumed_unless_it_was_asked_for(choose):

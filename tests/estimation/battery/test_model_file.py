@@ -12,6 +12,7 @@ import pytest
 
 from streamer import Estimator, InputError, load_model
 from streamer.estimation.battery.archive import MAX_MODEL_BYTES, read_archive, write_archive
+from streamer.estimation.battery.features import HYSTERESIS
 from streamer.estimation.battery.model_file import MODEL_VERSION, save_model, shipped_models
 from streamer.training.card import describe
 
@@ -45,6 +46,16 @@ def test_round_trip_keeps_the_bytes_and_the_estimates(model, demo_drive, follow,
     assert first.read_bytes() == second.read_bytes()
     trip = demo_drive.rows(slice(100))
     assert follow(trip, Estimator(load_model(str(second)))).all == follow(trip).all
+
+
+def test_round_trip_keeps_hysteresis_spread_and_the_earlier_build(tmp_path):
+    lfp = load_model("lfp", cells=16, capacity_ah=100)
+    save_model(lfp, tmp_path / "pack.npz")
+    again = load_model(tmp_path / "pack.npz", cells=16, capacity_ah=100)
+    assert again.circuit.table[HYSTERESIS].any()
+    assert np.array_equal(again.circuit.table, lfp.circuit.table)
+    assert (again.spread, again.fingerprint) == (lfp.spread, lfp.fingerprint)
+    assert again.earlier_fingerprint == lfp.earlier_fingerprint is not None
 
 
 def test_numpy_opens_the_file_without_pickle(path):
