@@ -79,7 +79,10 @@ class Health:
         self.impossible_s = IMPOSSIBLE_S if impossible else max(self.impossible_s - step_s, 0.0)
         low_v, high_v = self.model.coverage.cell_v
         beyond = not min(low_v, curve[0]) - BEYOND_CURVE_V < reading.cell_v < max(high_v, curve[-1]) + BEYOND_CURVE_V
-        self.uncounted_s = 0.0 if still.current_stuck or self.audit.disagrees else self.uncounted_s + step_s
+        if still.current_stuck or self.audit.disagrees:
+            self.uncounted_s = 0.0
+        else:  # The gap that ends such a fault is the fault itself, and no rest.
+            self.uncounted_s += step_s if self.uncounted_s else max(interval.counted_s, 1.0)
         return Faults(
             lost=reading.lost,
             impossible="current" if self.impossible_s else "voltage" if beyond else None,

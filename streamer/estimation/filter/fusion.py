@@ -25,6 +25,8 @@ SAFE_AFTER_S = 1200.0
 RECOVERED_TRUST, RECOVERED_PCT = 0.5, 3.0
 # On a steep curve, the voltage catches up with a wrong count within this much charge.
 MAX_UNANCHORED_PCT = 15.0
+# After a fault, nothing is learnt of offset and capacity until the voltage misleads by less than this.
+UNSETTLED_PCT = 1.0
 # No sensor is off by more than this, and no battery has more or less than these shares of its model's capacity.
 MAX_OFFSET_C, CAPACITY_SHARES = 0.12, (0.51, 1.4)
 
@@ -65,6 +67,8 @@ class Fusion:
         due = tick.age_s < EAGER_S or self.uncorrected_s > WHITE_SPACING_S - 0.5
         if due and tick.reading.good and not (faults.blind or faults.overdue):
             self._weigh_in(tick)
+            if faults.unsettled_pct > UNSETTLED_PCT:
+                self._unlearn()
             self.uncorrected_s = 0.0
         belief = self.filter.belief()
         if abs(belief.offset_c) > MAX_OFFSET_C or not CAPACITY_SHARES[0] < 1 - belief.fade < CAPACITY_SHARES[1]:

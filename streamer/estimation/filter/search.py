@@ -76,7 +76,8 @@ TYPICAL_DEPTH_PCT = 30.0
 # Of the unseen charges that had the time, this share ran to within about this much of full.
 TO_FULL_SHARE, FULL_PCT = 0.6, 1.0
 # A logger's habits are judged on about this many long gaps.
-PATCHY_GAPS = 20
+# One that always breaks off in use misses this many times more of the count.
+PATCHY_GAPS, PATCHY_VARIANCE = 20, 3.0
 # No SOC is ever ruled out for good.
 LEAST_CHANCE = 1e-9
 # The bounds, and between them the middle 80 %, which is this many standard deviations wide. A remote chance of a jump
@@ -115,7 +116,9 @@ class Search:
     def predict(self, interval: Interval, moved_pct: float, variance_pct2: float, scale_sigma: float) -> None:
         """Move on by the filter's count, whose scale is known to `scale_sigma`."""
         self.shift_pct += moved_pct
-        self.variance_pct2 += variance_pct2 + scale_sigma**2 * TYPICAL_DEPTH_PCT * abs(moved_pct)
+        self.variance_pct2 += (
+            1 + PATCHY_VARIANCE * self.patchiness
+        ) * variance_pct2 + scale_sigma**2 * TYPICAL_DEPTH_PCT * abs(moved_pct)
         self.unread_s += interval.counted_s + interval.gap_s
         self.unread_pct += moved_pct
 
