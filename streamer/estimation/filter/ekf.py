@@ -46,6 +46,8 @@ OFFSET_DRIFT_S = 1e6
 AGED_SCALE, SAME_SCALE_TRUST, SCALE_DRIFT_PER_CYCLE = 0.1, 0.85, 0.007
 # A flat curve shows it only at its step and its ends, so those must be free to say more.
 FLAT_AGED_SCALE = 0.15
+# A generic model's spread holds most of that already, and the error in its curve's slope must not pass for age.
+GENERIC_AGED_SCALE = 0.05
 MAX_SCALE = 1.0
 # The weight of the count's roughness in its variance. The first is chosen by cross-validation, and leaves room for the
 # voltage to correct it. On a flat curve it cannot, so the second is near the 0.5 of a current that is pure noise.
@@ -98,7 +100,9 @@ class SocFilter:
     def __init__(self, model: Model) -> None:
         self.model = model
         aged_scale = hypot(
-            FLAT_AGED_SCALE if model.flat else AGED_SCALE, model.noise.capacity_share, model.spread.capacity_share
+            FLAT_AGED_SCALE if model.flat else GENERIC_AGED_SCALE if model.generic else AGED_SCALE,
+            model.noise.capacity_share,
+            model.spread.capacity_share,
         )
         same_scale = hypot(model.noise.capacity_share, model.spread.capacity_share)
         self.suspects = [
