@@ -5,6 +5,7 @@ from math import inf
 
 from streamer.estimation.errors import InputError
 from streamer.estimation.estimator import Estimator
+from streamer.estimation.types import Estimate
 from streamer.records.payload import Payload, PayloadBuilder, as_stale
 from streamer.records.reading import Reading, Silence
 
@@ -18,6 +19,7 @@ class Tracker:
     def __init__(self, estimator: Estimator, payloads: PayloadBuilder, interval_s: float = 0.0) -> None:
         self.estimator, self.payloads = estimator, payloads
         self._interval_s = interval_s
+        self.newest: Estimate | None = None
         self._last: Payload | None = None
         self._withheld: Payload | None = None
 
@@ -30,6 +32,7 @@ class Tracker:
             payload["seq"] = self.payloads.next_seq
             self.payloads.next_seq += 1
         elif estimate := self.estimator.step(item.sample):
+            self.newest = estimate
             payload, last = self.payloads.build(estimate, item), self._last
             since_s = inf
             if last and (last["status"], last["trusted"]) == (payload["status"], payload["trusted"]):
@@ -48,12 +51,12 @@ class Tracker:
         p = self.payloads
         return json.dumps([p.next_seq, p.outside_since_s]).encode() + b"\n" + self.estimator.snapshot()
 
-    def restore(self, snapshot: bytes) -> None:
+    def restore(self, snapshot: bytes, *, any_model: bool = False) -> None:
         """Go on exactly. If the estimator refuses its part, InputError is raised, and `seq` still goes on."""
         line, _, rest = snapshot.partition(b"\n")
         try:
             self.payloads.next_seq, outside_since_s = json.loads(line)
         except (ValueError, TypeError):
             raise InputError("the saved state is damaged. Start without it.") from None
-        self.estimator.restore(rest)
+        self.estimator.restore(rest, any_model=any_model)
         self.payloads.outside_since_s = outside_since_s

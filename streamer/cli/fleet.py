@@ -11,7 +11,9 @@ from streamer.cli.options import assignment_options, broker_options, config, mod
 from streamer.cli.stream import vehicle_id
 from streamer.fleet.hub import Hub
 from streamer.fleet.inputs import OWN_INPUT, read_input
+from streamer.fleet.learning import Learning
 from streamer.fleet.workers import open_workers
+from streamer.learning.ledger import FOLDER_NAME
 from streamer.service import STOP_SIGNALS
 from streamer.storage.database import default_folder
 from streamer.web.server import serve_http
@@ -48,6 +50,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=sink_options.listen_address,
         help="serve /health and /metrics here (default: {}:{})".format(*HTTP_ADDRESS),
     )
+    model_options.add_learn_argument(group)
+    group.add_argument(
+        "--trainings",
+        metavar="N",
+        type=model_options.whole_number,
+        default=1,
+        help="with --learn, train this many models at once (default: %(default)s)",
+    )
     model_options.add_max_error_argument(group)
     model_options.add_arguments(parser)
 
@@ -58,7 +68,9 @@ def run(namespace: argparse.Namespace) -> int:
     stop = threading.Event()
     for number in STOP_SIGNALS:
         signal.signal(number, lambda *_: stop.set())
-    with open_workers(namespace.state_dir or default_folder(namespace.id), assignments, namespace.workers) as workers:
+    folder = namespace.state_dir or default_folder(namespace.id)
+    learning = Learning(folder / FOLDER_NAME, namespace.trainings) if namespace.learn else None
+    with open_workers(folder, assignments, namespace.workers, learning) as workers:
         hub = Hub(broker, namespace.id, inputs, workers, namespace.max_vehicles)
         with serve_http(
             namespace.http or HTTP_ADDRESS, hub.metrics.routes(hub.problem), any_port=not namespace.http

@@ -18,6 +18,7 @@ PROGRAM = "soc-stream"
 SUBCOMMANDS = {
     "train": "Learn a model of a battery from recorded trips.",
     "evaluate": "Score a model against the reference SOC of recorded trips.",
+    "learnt": "Show, export, take back or forget what --learn has learnt.",
     "emulate": "Play a trip as the car, to try --can without one.",
     "fleet": "Estimate for every vehicle that publishes samples.",
     "spark": "Estimate for a folder of many vehicles' samples, on Spark.",

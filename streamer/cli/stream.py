@@ -4,6 +4,7 @@ import argparse
 import asyncio
 import logging
 import time
+from contextlib import ExitStack
 from pathlib import Path
 
 from streamer import service
@@ -11,6 +12,8 @@ from streamer.cli.options import config, model_options, sink_options, source_opt
 from streamer.estimation.errors import InputError
 from streamer.estimation.estimator import Estimator
 from streamer.estimation.published.method import PublishedModel
+from streamer.learning.learner import Learner, learnt_model
+from streamer.learning.ledger import FOLDER_NAME
 from streamer.records.payload import VEHICLE_ID, PayloadBuilder
 from streamer.sinks.file import check_target
 from streamer.storage.database import default_folder
@@ -38,6 +41,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=Path,
         help="keep the state and unsent estimates here (default if live: ~/.local/state/soc-stream/ID)",
     )
+    model_options.add_learn_argument(group)
     model_options.add_max_error_argument(group)
     sink_options.add_arguments(parser)
     model_options.add_arguments(parser)
@@ -53,21 +57,33 @@ def run(namespace: argparse.Namespace) -> int:
             raise InputError(f"{namespace.output}: --record and --output cannot share a file. Give each its own.")
     source = source_options.from_arguments(namespace)
     vehicle = namespace.id or source.default_id
-    estimator = Estimator(source.choice.model, initial_soc_pct=namespace.initial_soc)
-    if isinstance(estimator.model, PublishedModel) and namespace.initial_soc is not None:
+    folder, choice = namespace.state_dir or (default_folder(vehicle) if source.live else None), source.choice
+    if namespace.learn and folder is None:
+        raise InputError("--learn needs somewhere to keep what it learns. Add --state-dir.")
+    if isinstance(choice.model, PublishedModel) and namespace.initial_soc is not None:
         log.warning("A published method takes no starting SOC, so --initial-soc sets only coulomb_soc_pct.")
-    payloads = PayloadBuilder(vehicle, start_unix_s=time.time(), max_error_pct=namespace.max_error)
-    tracker = Tracker(estimator, payloads, namespace.publish_interval)
-    with open_store(namespace.state_dir or (default_folder(vehicle) if source.live else None), vehicle) as store:
-        keeper = Keeper(store, tracker, live=source.live, queue=not namespace.no_mqtt)
+    with open_store(folder, vehicle) as store, ExitStack() as stack:
+        learnt = folder / FOLDER_NAME if folder and namespace.learn else None
+        if learnt and (model := learnt_model(learnt, choice.model)) is not choice.model:
+            choice = model_options.Choice(model)
+        estimator = Estimator(choice.model, initial_soc_pct=namespace.initial_soc)
+        payloads = PayloadBuilder(vehicle, start_unix_s=time.time(), max_error_pct=namespace.max_error)
+        tracker = Tracker(estimator, payloads, namespace.publish_interval)
+        keeper = Keeper(store, tracker, live=source.live, queue=not namespace.no_mqtt, any_model=namespace.learn)
+        stack.callback(keeper.save)
         if keeper.resumed and namespace.initial_soc is not None:
             log.warning("--initial-soc is not used, since there is a saved state. An empty --state-dir starts afresh.")
-        sinks = sink_options.from_arguments(namespace, store, f"{vehicle}: {source.name}", live=source.live)
-        source.choice.announce()
-        try:
-            asyncio.run(service.serve(source.readings, tracker, keeper, sinks))
-        finally:
-            keeper.save()
+        choice.announce()
+        readings, learner = source.readings, None
+        if learnt:
+            learner = Learner(learnt, source.choice.model, tracker, dated=not source.live)
+            stack.callback(learner.close)
+            readings = learner.listening(readings, live=source.live)
+        title = f"{vehicle}: {source.name}"
+        sinks = sink_options.from_arguments(
+            namespace, store, title, live=source.live, note=lambda: learner.progress if learner else None
+        )
+        asyncio.run(service.serve(readings, tracker, keeper, sinks))
     return 0
 
 

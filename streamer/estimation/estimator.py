@@ -43,9 +43,25 @@ class Estimator:
         """The whole state, in a versioned form that `restore` takes."""
         return pack_state(self._clock, self._method, self._probation.before)
 
-    def restore(self, snapshot: bytes) -> None:
-        """Go on exactly where a snapshot was taken. One that is damaged, or another model's, raises InputError."""
-        self._clock, self._method, self._probation.before = unpack_state(snapshot, self._new_method)
+    def restore(self, snapshot: bytes, *, any_model: bool = False) -> None:
+        """Go on exactly where a snapshot was taken. One that is damaged, or another model's, raises InputError.
+
+        With `any_model`, SOC, bounds and capacity carry over from any model with as many cells.
+        """
+        self._clock, self._method, self._probation.before = unpack_state(snapshot, self._new_method, any_model)
+
+    def adopt(self, model: Battery) -> None:
+        """Go on with another model of the same battery."""
+        snapshot, before, self.model = self.snapshot(), self.model, model
+        try:
+            self.restore(snapshot, any_model=True)
+        except InputError:
+            self.model = before
+            raise
+
+    def takes(self, sample: Sample) -> bool:
+        """Whether the sample can be from this battery."""
+        return self._method.screen.possible(sample)
 
     def interrupt(self, off_s: float) -> None:
         """Say that the next sample comes `off_s` after the last, on a new clock. `elapsed_s` starts again from 0."""

@@ -5,6 +5,7 @@ from math import copysign, exp, hypot
 
 from streamer.estimation.battery.model import Battery, Model
 from streamer.estimation.checks.faults import Faults
+from streamer.estimation.checks.novelty import OUTSIDE
 from streamer.estimation.checks.screen import Admitted
 from streamer.estimation.filter.ekf import Belief
 from streamer.estimation.tick import Tick
@@ -20,6 +21,8 @@ DEGRADED_FACTOR, DEGRADED_PCT = 1.25, 1.0
 # Until its capacity is measured, another battery, or one whose voltage would not tell, may have lost 30 % of it.
 # It then moves this much further than counted.
 AGED_SCALE = 0.43
+
+MISFIT, NO_TEMP = "the voltage does not fit the model", "no battery temperature"
 
 
 @dataclass(slots=True)
@@ -93,6 +96,11 @@ def report(
     )
 
 
+def is_sensor_fault(reason: str | None) -> bool:
+    """Whether a reason puts the samples themselves in doubt, and not just the model."""
+    return reason is not None and reason not in (MISFIT, NO_TEMP) and OUTSIDE not in reason
+
+
 def _reason(faults: Faults) -> str | None:
     if faults.lost:
         return faults.lost
@@ -111,5 +119,5 @@ def _reason(faults: Faults) -> str | None:
     if faults.drift_pct is not None or faults.absurd:
         return "the voltage does not follow the counted charge: check the current sensor, and --capacity-ah"
     if faults.misfit:
-        return "the voltage does not fit the model"
-    return "; ".join(filter(None, ("no battery temperature" if faults.no_temp else None, faults.unfamiliar))) or None
+        return MISFIT
+    return "; ".join(filter(None, (NO_TEMP if faults.no_temp else None, faults.unfamiliar))) or None

@@ -89,6 +89,7 @@ def pack_state(clock: Clock, method: Method, before_first: Method | None) -> byt
     model, stages, arrays = method.model, _stages(clock, method), list[str]()
     head: dict[str, Any] = {"version": STATE_VERSION, "model": model.fingerprint}
     head["battery"] = [model.name, model.cells, model.capacity_ah]
+    head["generic"] = model.generic
     head["progress"] = _read(stages, (FUSED if isinstance(method, Fused) else PUBLISHED)[STATE_VERSION])
     head["progress"]["before_first"] = before_first and pack_state(clock, before_first, None).hex()
     if isinstance(method, Fused):
@@ -103,35 +104,37 @@ def pack_state(clock: Clock, method: Method, before_first: Method | None) -> byt
     return zlib.crc32(body).to_bytes(CHECKSUM_BYTES) + body
 
 
-def unpack_state(snapshot: bytes, new_method: Callable[[], Method]) -> tuple[Clock, Method, Method | None]:
-    """The reverse of `pack_state`."""
+def unpack_state(
+    snapshot: bytes, new_method: Callable[[], Method], any_model: bool = False
+) -> tuple[Clock, Method, Method | None]:
+    """The reverse of `pack_state`. With `any_model`, a state carries over from any model with as many cells."""
     body = snapshot[CHECKSUM_BYTES:]
     if not body or zlib.crc32(body) != int.from_bytes(snapshot[:CHECKSUM_BYTES]):
         raise InputError(DAMAGED)
     try:
-        return _unpack(body, new_method)
+        return _unpack(body, new_method, any_model)
     except InputError:
         raise
     except (KeyError, TypeError, ValueError):
         raise InputError(DAMAGED) from None
 
 
-def _unpack(body: bytes, new_method: Callable[[], Method]) -> tuple[Clock, Method, Method | None]:
+def _unpack(body: bytes, new_method: Callable[[], Method], any_model: bool) -> tuple[Clock, Method, Method | None]:
     line, _, numbers = body.partition(b"\n")
     head, clock, method = json.loads(line), Clock(), new_method()
     if head["version"] > STATE_VERSION:
         raise InputError("the estimator state was saved by a newer soc-stream. Upgrade, or start without it.")
-    stages, capacity_ratio = _stages(clock, method), _capacity_ratio(head, method)
+    stages, capacity_ratio = _stages(clock, method), _capacity_ratio(head, method, any_model)
     if isinstance(method, Fused):
         _unpack_fused(method, stages, head, np.frombuffer(numbers, "<f8"), capacity_ratio)
     else:
         _write(stages, PUBLISHED[head["version"]], head["progress"])
         method.ticks = stages.ticks
     before = head["progress"]["before_first"]
-    return clock, method, unpack_state(bytes.fromhex(before), new_method)[1] if before else None
+    return clock, method, unpack_state(bytes.fromhex(before), new_method, any_model)[1] if before else None
 
 
-def _capacity_ratio(head: dict[str, Any], method: Method) -> float | None:
+def _capacity_ratio(head: dict[str, Any], method: Method, any_model: bool) -> float | None:
     """None for the very model that saved the state; for another build of it, that one's capacity over this one's."""
     model = method.model
     if head["model"] == model.fingerprint:
@@ -140,7 +143,7 @@ def _capacity_ratio(head: dict[str, Any], method: Method) -> float | None:
         return 1.0
     name, cells, capacity_ah = head.get("battery", (None, None, 0.0))
     same = (name, cells) == (model.name, model.cells) and abs(capacity_ah / model.capacity_ah - 1) < SAME_CAPACITY_SHARE
-    if not (same and isinstance(method, Fused) and "suspects" in head):
+    if not ((same or (any_model and cells == model.cells)) and isinstance(method, Fused) and "suspects" in head):
         raise InputError(f"the estimator state was saved with another model than {model.name}. Start without it.")
     return float(capacity_ah / model.capacity_ah)
 
@@ -168,7 +171,9 @@ def _unpack_fused(
         _write(stages, SEARCH, head["search"])
     if capacity_ratio is not None or (fusion.search and not searched):
         method.health.start_afresh()
-        fusion.take_over(capacity_ratio or 1.0, searched=searched)
+        # A trained model has measured the capacity, where a generic one could only guess at it.
+        measured = head.get("generic", False) and not method.model.generic
+        fusion.take_over(capacity_ratio or 1.0, searched=searched, measured=measured)
 
 
 def _stages(clock: Clock, method: Method) -> SimpleNamespace:

@@ -1,5 +1,6 @@
 """A worker's share of the vehicles: estimate, save, repeat their state, and let go of the idle."""
 
+import logging
 import signal
 import sqlite3
 import time
@@ -9,6 +10,7 @@ from multiprocessing.connection import Connection
 from pathlib import Path
 
 from streamer.estimation.errors import InputError
+from streamer.fleet.learning import Learning
 from streamer.fleet.vehicle import Assignments, Row, Vehicle
 from streamer.records.payload import Payload, as_stale, to_json
 
@@ -54,8 +56,11 @@ class _Active:
 class Shard:
     """Takes the steady clock as an argument. `kills` counts the runs that ended without saving."""
 
-    def __init__(self, db: sqlite3.Connection, assignments: Assignments, kills: int) -> None:
+    def __init__(
+        self, db: sqlite3.Connection, assignments: Assignments, kills: int, learning: Learning | None = None
+    ) -> None:
         self._db, self._assignments, self._kills = db, assignments, kills
+        self._learning = learning
         self._active: dict[str, _Active] = {}
         self._swept_s = 0.0
         self._unsaved = False
@@ -83,7 +88,7 @@ class Shard:
         return answer
 
     def _load(self, name: str, now_s: float, answer: Answer) -> _Active:
-        vehicle = self._assignments.new_vehicle(name)
+        vehicle = self._new_vehicle(name, answer)
         snapshot, kills = self._db.execute("SELECT snapshot, kills FROM vehicles WHERE id = ?", (name,)).fetchone() or (
             None,
             0,
@@ -96,6 +101,14 @@ class Shard:
         vehicle.tracker.payloads.next_seq += RESERVED_SEQS * (self._kills - kills)
         self._active[name] = active = _Active(vehicle, now_s, vehicle.tracker.payloads.next_seq)
         return active
+
+    def _new_vehicle(self, name: str, answer: Answer) -> Vehicle:
+        try:
+            if self._learning:
+                return self._learning.new_vehicle(name, self._assignments)
+        except (InputError, OSError) as error:
+            answer.warnings.append(f"{name} runs without learning: {error}")
+        return self._assignments.new_vehicle(name)
 
     def _state(self, name: str, active: _Active, now_s: float, answer: Answer) -> None:
         if (state := active.newest) is None:
@@ -112,7 +125,15 @@ class Shard:
         self._swept_s, everyone = now_s, self._active.items()
         self._save([n for n, a in everyone if a.changed_s and (closing or now_s - a.changed_s >= SAVE_EVERY_S)], answer)
         for name, active in list(everyone):
-            if closing or (now_s - active.heard_s >= IDLE_AFTER_S and not active.changed_s):
+            idle = now_s - active.heard_s >= IDLE_AFTER_S and not active.changed_s
+            if (learner := active.vehicle.learner) and closing:
+                learner.close()
+            elif learner:
+                if idle:
+                    learner.end_spell()
+                learner.poll()
+                idle &= not learner.busy
+            if closing or idle:
                 if self._active.pop(name).stated_s:
                     answer.messages.append((name, "availability", "offline"))
             elif now_s - active.stated_s >= HEARTBEAT_S:
@@ -135,12 +156,13 @@ class Shard:
             active.changed_s, active.saved_seq = None, active.vehicle.tracker.payloads.next_seq
 
 
-def work(pipe: Connection, path: Path, assignments: Assignments, kills: int) -> None:
+def work(pipe: Connection, path: Path, assignments: Assignments, kills: int, learning: Learning | None = None) -> None:
     """Answer each batch, until None asks for a last save or the other end is gone."""
     for number in (signal.SIGINT, signal.SIGTERM):  # They reach the whole group, and the parent ends us in order.
         signal.signal(number, signal.SIG_IGN)
+    logging.basicConfig(format="soc-stream: %(message)s", level=logging.INFO)  # For the learners.
     with closing(sqlite3.connect(path, timeout=BUSY_TIMEOUT_S)) as db:
-        shard = Shard(db, assignments, kills)
+        shard = Shard(db, assignments, kills, learning)
         try:
             while (received := pipe.recv()) is not None:
                 pipe.send(shard.handle(received, time.monotonic()))

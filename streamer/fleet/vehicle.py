@@ -9,6 +9,7 @@ from streamer.estimation.battery.model import Battery
 from streamer.estimation.errors import InputError
 from streamer.estimation.estimator import Estimator
 from streamer.estimation.types import Sample
+from streamer.learning.learner import Learner
 from streamer.records.payload import DEFAULT_MAX_ERROR_PCT, Payload, PayloadBuilder
 from streamer.records.reading import Reading
 from streamer.tracker import Tracker
@@ -39,6 +40,7 @@ class Assignments:
 class Vehicle:
     def __init__(self, name: str, model: Battery, max_error_pct: float = DEFAULT_MAX_ERROR_PCT) -> None:
         self.tracker = Tracker(Estimator(model), PayloadBuilder(name, start_unix_s=0.0, max_error_pct=max_error_pct))
+        self.learner: Learner | None = None
         self.late = 0
         """Rows dropped because they were no newer than the last."""
         self._origin_s, self._last_s = nan, -inf
@@ -53,7 +55,10 @@ class Vehicle:
         self._last_s = time_s
         # In whole microseconds from the first, as a replay has it.
         sample = Sample(round(time_s - self._origin_s, 6), voltage_v, current_a, battery_c, ambient_c)
-        return self.tracker.step(Reading(sample, soc_pct, time_s))
+        reading = Reading(sample, soc_pct, time_s)
+        if self.learner:
+            self.learner.hear(reading)
+        return self.tracker.step(reading)
 
     def snapshot(self) -> bytes:
         return _HEAD.pack(SNAPSHOT_VERSION, self._origin_s, self._last_s) + self.tracker.snapshot()
@@ -63,4 +68,4 @@ class Vehicle:
         if len(snapshot) < _HEAD.size or snapshot[0] != SNAPSHOT_VERSION:
             raise InputError("the saved state is damaged, or from a newer soc-stream. Start without it.")
         _, self._origin_s, self._last_s = _HEAD.unpack_from(snapshot)
-        self.tracker.restore(snapshot[_HEAD.size :])
+        self.tracker.restore(snapshot[_HEAD.size :], any_model=self.learner is not None)

@@ -12,6 +12,7 @@ from multiprocessing.connection import Connection
 from pathlib import Path
 
 from streamer.fleet import shard
+from streamer.fleet.learning import Learning
 from streamer.fleet.shard import Answer, Batch
 from streamer.fleet.vehicle import Assignments, Row
 from streamer.storage.database import locked_folder, open_database
@@ -78,7 +79,9 @@ class Workers:
 
 
 @contextmanager
-def open_workers(folder: Path, assignments: Assignments, count: int) -> Iterator[Workers]:
+def open_workers(
+    folder: Path, assignments: Assignments, count: int, learning: Learning | None = None
+) -> Iterator[Workers]:
     path, context = folder / shard.FILE_NAME, multiprocessing.get_context("spawn")
     with locked_folder(folder) as held, open_database(held and path, shard.SCHEMA, shard.VERSION) as (db, state):
         if state == "memory":
@@ -92,7 +95,7 @@ def open_workers(folder: Path, assignments: Assignments, count: int) -> Iterator
         try:
             for _ in range(count):
                 ours, theirs = context.Pipe()
-                processes.append(context.Process(target=shard.work, args=(theirs, path, assignments, kills)))
+                processes.append(context.Process(target=shard.work, args=(theirs, path, assignments, kills, learning)))
                 processes[-1].start()
                 theirs.close()
                 workers.all.append(Worker(ours))

@@ -11,7 +11,7 @@ from rich.table import Table
 from rich.text import Text
 
 from streamer.records.payload import Payload
-from streamer.sinks.wording import bounds, car_figure, clock, printable, quantity, status, trust
+from streamer.sinks.wording import Note, bounds, car_figure, clock, printable, quantity, status, trust
 
 REFRESHES_PER_S = 4
 # Wider than this, labels and values drift too far apart to read at a glance.
@@ -26,8 +26,8 @@ STATUS_STYLES = {"ok": "green", "degraded": "yellow", "stale": "red"}
 class TerminalView:
     """Holds the newest estimate; rich draws it at its own pace, whatever the pace of the stream."""
 
-    def __init__(self, title: str) -> None:
-        self._title = printable(title)
+    def __init__(self, title: str, note: Note = lambda: None) -> None:
+        self._title, self._note = printable(title), note
         self._newest: Payload | None = None
         self._newest_at_s = 0.0
 
@@ -59,6 +59,8 @@ class TerminalView:
             ("Status", Text(status(payload), STATUS_STYLES[payload["status"]])),
             ("Trust", Text(trust(payload), "green" if payload["trusted"] else "yellow")),
         ]
+        if note := self._note():
+            rows.append(("Learning", Text(printable(note))))
         table = Table.grid(padding=(0, 2))
         table.add_column(style="dim", no_wrap=True)
         for label, value in rows:
@@ -67,9 +69,9 @@ class TerminalView:
 
 
 @asynccontextmanager
-async def open_terminal(title: str) -> AsyncIterator[TerminalView]:
+async def open_terminal(title: str, note: Note = lambda: None) -> AsyncIterator[TerminalView]:
     """Draw the view until exit, and leave its last frame on the screen. Messages scroll above it."""
-    view = TerminalView(title)
+    view = TerminalView(title, note)
     console = Console(stderr=True, soft_wrap=True)
     with Live(view, console=console, refresh_per_second=REFRESHES_PER_S, redirect_stdout=False):
         yield view

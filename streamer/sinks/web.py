@@ -11,6 +11,7 @@ from http import HTTPStatus
 from importlib import resources
 
 from streamer.records.payload import Payload
+from streamer.sinks.wording import Note
 from streamer.web.server import Address, Route, serve_http
 
 log = logging.getLogger(__name__)
@@ -22,7 +23,8 @@ STALE_AFTER_S = 30.0
 
 
 class WebSink:
-    def __init__(self, title: str, interval_s: float) -> None:
+    def __init__(self, title: str, interval_s: float, note: Note = lambda: None) -> None:
+        self._note = note
         self._title, self._stale_after_s = title, STALE_AFTER_S + interval_s
         self._run = secrets.token_hex(4)
         self._points: deque[tuple[int, float, float, float, float, float | None]] = deque(maxlen=HISTORY)
@@ -45,6 +47,7 @@ class WebSink:
             "run": self._run,
             "title": self._title,
             "newest": self._newest,
+            "learning": self._note(),
             "age_s": time.monotonic() - self._newest_at_s if self._newest else None,
             "stale_after_s": self._stale_after_s,
             "points": [point for point in self._points.copy() if point[0] > seq],
@@ -54,9 +57,9 @@ class WebSink:
 
 @asynccontextmanager
 async def open_web(
-    address: Address, title: str, interval_s: float, *, any_port: bool = False
+    address: Address, title: str, interval_s: float, *, any_port: bool = False, note: Note = lambda: None
 ) -> AsyncIterator[WebSink]:
-    sink = WebSink(title, interval_s)
+    sink = WebSink(title, interval_s, note)
     routes = {
         "/": _file("index.html", "text/html"),
         "/page.js": _file("page.js", "text/javascript"),

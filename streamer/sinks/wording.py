@@ -1,8 +1,12 @@
 """How the values of a payload are written for people, the same in every view."""
 
 import math
+from collections.abc import Callable
 
 from streamer.records.payload import Payload
+
+Note = Callable[[], str | None]
+"""Says how learning stands, if it is on."""
 
 
 def clock(elapsed_s: float) -> str:

@@ -22,11 +22,11 @@ MIN_UNKNOWN_OFF_S = 6 * 3600.0
 class Keeper:
     """The first of the sinks, so that an estimate is stored before it is seen. `queue` puts it in the outbox."""
 
-    def __init__(self, store: Store, tracker: Tracker, *, live: bool, queue: bool) -> None:
+    def __init__(self, store: Store, tracker: Tracker, *, live: bool, queue: bool, any_model: bool = False) -> None:
         self._store, self._tracker, self._live, self._queue = store, tracker, live, queue
         self._saved_at_s = -inf
         self._sample_at: tuple[float, float] | None = None
-        self.resumed = store.saved is not None and self._resume(store.saved)
+        self.resumed = store.saved is not None and self._resume(store.saved, any_model)
         tracker.payloads.next_seq = store.next_seq
 
     async def send(self, payload: Payload) -> None:
@@ -43,9 +43,9 @@ class Keeper:
             self._store.save(Saved(self._tracker.estimator.snapshot(), unix_s, at_s if self._live else None))
             self._saved_at_s = steady_s()
 
-    def _resume(self, saved: Saved) -> bool:
+    def _resume(self, saved: Saved, any_model: bool) -> bool:
         try:
-            self._tracker.estimator.restore(saved.snapshot)
+            self._tracker.estimator.restore(saved.snapshot, any_model=any_model)
         except InputError as error:
             cause = str(error).rpartition(". ")[0]
             log.warning("%s: %s. The estimate starts afresh; seq and the outbox go on.", self._store.folder, cause)

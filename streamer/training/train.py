@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, astuple, dataclass, replace
+from functools import partial
 from math import exp
 from typing import Any
 
@@ -22,6 +23,7 @@ from streamer.training.fit_forest import export_forest, fit_forest, forest_probl
 from streamer.training.fit_noise import draw_residuals, fit_noise
 from streamer.training.outings import UNKNOWN_CAPACITY_SCATTER, guess_cells, learn_capacity, split_outings
 from streamer.training.passages import Rows, collect_rows
+from streamer.training.steps import Steps
 
 log = logging.getLogger(__name__)
 
@@ -88,18 +90,19 @@ def train(
     capacity_ah: float | None = None,
     seed: int = 0,
     progress: Callable[[str], object] = lambda step: None,
+    steps: Steps | None = None,
 ) -> Model:
     """Learn a model. `capacity_ah` is used only if the reference moves too little to learn it from.
 
-    `progress` is told of each step as it starts, at most STEPS times.
+    `progress` is told of each step as it starts, at most STEPS times. `steps` may keep their results.
     """
-    rng = np.random.default_rng(seed)
+    rng, steps = np.random.default_rng(seed), steps or Steps()
     progress("Measuring the capacity")
     data = prepare(trips, cells, capacity_ah)
     outings, groups, capacity_share = data.outings, data.groups, data.capacity_share
 
     progress("Computing features")
-    rows = collect_rows(outings, data.cells, data.capacity_ah, rng)
+    rows = steps.run(partial(collect_rows, outings, data.cells, data.capacity_ah, rng), rng)
     refuse_too_little(rows[rows.whole])
 
     def fit(some: Rows) -> Model:
@@ -127,18 +130,18 @@ def train(
     for fold in np.unique(fold_of).tolist():
         progress(f"Fitting without fold {fold + 1} of {len(set(fold_of))}")
         unseen = fold_of[rows.outing] == fold
-        models[fold] = fit(rows[~unseen])
-        draws += draw_residuals(models[fold], rows[unseen], rng)
+        models[fold] = steps.run(partial(fit, rows[~unseen]))
+        draws += steps.run(partial(draw_residuals, models[fold], rows[unseen], rng), rng)
 
     progress("Calibrating the bounds")
-    noise, spread = fit_noise(draws, capacity_share, NORMAL_SIGMAS), thin_spread(outings)
+    noise, spread = steps.run(partial(fit_noise, draws, capacity_share, NORMAL_SIGMAS)), thin_spread(outings)
     trials = run_trials(
-        [(replace(models[f], noise=noise, spread=spread), o) for f, o in zip(fold_of, outings, strict=True)], rng
+        [(replace(models[f], noise=noise, spread=spread), o) for f, o in zip(fold_of, outings, strict=True)], rng, steps
     )
     noise = replace(noise, bound_sigmas=bound_sigmas(trials, data.independent))
 
     progress("Fitting on all trips")
-    model = fit(rows)
+    model = steps.run(partial(fit, rows))
     card = {
         **model.card,
         **summary(data, model.coverage, seed),

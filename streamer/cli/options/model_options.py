@@ -55,6 +55,10 @@ def add_max_error_argument(parser: argparse._ActionsContainer) -> None:
     )
 
 
+def add_learn_argument(parser: argparse._ActionsContainer) -> None:
+    parser.add_argument("--learn", action="store_true", help="learn the battery while running, in --state-dir")
+
+
 def profile_of(namespace: argparse.Namespace) -> Profile:
     return load_profile(DEFAULT_PROFILE if namespace.vehicle is None else namespace.vehicle)
 
@@ -74,6 +78,8 @@ def from_arguments(namespace: argparse.Namespace, recording: Recording | None = 
     model = load_model(name, cells=cells, capacity_ah=capacity_ah)
     if model.generic and namespace.model is None:
         remark = f"{profile.name} has no trained model, so the bounds are wide."
+    if model.generic and getattr(namespace, "learn", None) is False:
+        remark = f"{remark} Add --learn, and they narrow within days.".strip()
     if demo and (namespace.vehicle, namespace.model, namespace.cells, namespace.capacity_ah) == (None,) * 4:
         model = model.on_own_battery()
     return Choice(model, remark, warning)

@@ -13,6 +13,7 @@ from streamer.mqtt.broker_address import BrokerAddress
 from streamer.service import Sink
 from streamer.sinks.file import is_stdout, open_file
 from streamer.sinks.plain_lines import open_plain_lines
+from streamer.sinks.wording import Note
 from streamer.storage.store import Store
 
 # Loopback answers or refuses at once; this only bounds a firewall that drops the attempt.
@@ -57,7 +58,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def from_arguments(namespace: argparse.Namespace, store: Store, title: str, *, live: bool) -> list[Unopened]:
+def from_arguments(
+    namespace: argparse.Namespace, store: Store, title: str, *, live: bool, note: Note
+) -> list[Unopened]:
     """The file comes first, so that it has every stored estimate even if a signal comes while MQTT waits."""
     if namespace.no_mqtt and namespace.home_assistant:
         raise InputError("home-assistant works over MQTT, so it does not go with no-mqtt. Leave one out.")
@@ -68,10 +71,10 @@ def from_arguments(namespace: argparse.Namespace, store: Store, title: str, *, l
         from streamer.sinks.web import open_web
 
         address = namespace.web or WEB_ADDRESS
-        sinks.append(open_web(address, title, namespace.publish_interval, any_port=not namespace.web))
+        sinks.append(open_web(address, title, namespace.publish_interval, any_port=not namespace.web, note=note))
     # Data on stdout usually ends up on the same screen as stderr, so it gets the screen to itself.
     if namespace.output is None or not is_stdout(namespace.output):
-        sinks.append(_view(title, live))
+        sinks.append(_view(title, live, note))
     return sinks
 
 
@@ -108,10 +111,10 @@ def _answers(broker: BrokerAddress) -> bool:
     return True
 
 
-def _view(title: str, live: bool) -> Unopened:
+def _view(title: str, live: bool, note: Note) -> Unopened:
     if not sys.stderr.isatty() or os.environ.get("TERM") in ("dumb", "unknown"):
         return open_plain_lines(LIVE_LINE_S) if live else open_plain_lines()
 
     from streamer.sinks.terminal import open_terminal
 
-    return open_terminal(title)
+    return open_terminal(title, note)

@@ -44,6 +44,15 @@ def load_model(name: str | PathLike[str], *, cells: int | None = None, capacity_
         raise InputError(
             f"{name}: no such model. Give a file from `soc-stream train`, or one of: {', '.join(shipped)}."
         )
+    model = read_model(path)
+    sized = _sized(model, cells, capacity_ah)
+    # A shipped model is from somebody else's battery, and so is one that had to be given another size.
+    resized = sized.cells != model.cells or abs(sized.capacity_ah / model.capacity_ah - 1) > SAME_CAPACITY_SHARE
+    return sized.for_other_battery() if not model.generic and (resized or name in shipped) else sized
+
+
+def read_model(path: Path) -> Battery:
+    """The model just as it was saved."""
     metadata, arrays = read_archive(path)
     version = metadata.get("version")
     if type(version) is not int or version < 1:
@@ -51,15 +60,11 @@ def load_model(name: str | PathLike[str], *, cells: int | None = None, capacity_
     if version > MODEL_VERSION:
         raise InputError(f"{path}: model version {version} is newer than this program reads. Upgrade soc-stream.")
     try:
-        model = _model(metadata, arrays)
+        return _model(metadata, arrays)
     except KeyError as error:
         raise damaged(path, f"{error} is missing") from None
     except (TypeError, ValueError) as error:
         raise damaged(path, error) from None
-    sized = _sized(model, cells, capacity_ah)
-    # A shipped model is from somebody else's battery, and so is one that had to be given another size.
-    resized = sized.cells != model.cells or abs(sized.capacity_ah / model.capacity_ah - 1) > SAME_CAPACITY_SHARE
-    return sized.for_other_battery() if not model.generic and (resized or name in shipped) else sized
 
 
 def save_model(model: Battery, path: Path) -> None:

@@ -5,6 +5,7 @@ from streamer.estimation.battery.model import Coverage, Range
 # Input is unfamiliar once it is this far outside the training data, and then the errors are taken to have doubled.
 TEMP_MARGIN_C, SOC_MARGIN_PCT, CURRENT_MARGIN_SHARE = 4.0, 8.0, 0.5
 MAX_DOUBT = 5.0
+OUTSIDE = "is outside the training data's"
 
 
 def novelty(coverage: Coverage, soc_pct: float, current_c: float, temp_c: float) -> tuple[float, str | None]:
@@ -22,7 +23,7 @@ def novelty(coverage: Coverage, soc_pct: float, current_c: float, temp_c: float)
         what, (low, high), unit = "SOC", coverage.soc_pct, "%"
     else:
         what, (low, high), unit = "current", coverage.current_c, "times the capacity per hour"
-    return min(1 + worst, MAX_DOUBT), f"{what} is outside the training data's {low:.3g} to {high:.3g} {unit}"
+    return min(1 + worst, MAX_DOUBT), f"{what} {OUTSIDE} {low:.3g} to {high:.3g} {unit}"
 
 
 def temperature_novelty(coverage: Coverage, temp_c: float) -> float:

@@ -94,12 +94,17 @@ class Fusion:
         else:
             self.filter.doubt_soc(RECOVERED_PCT, RECOVERED_TRUST)
 
-    def take_over(self, capacity_ratio: float, *, searched: bool) -> None:
-        """Go on from a filter that ran with another build of the model, whose capacity was this many times ours.
+    def take_over(self, capacity_ratio: float, *, searched: bool, measured: bool = False) -> None:
+        """Go on from a filter that ran with another model, whose capacity was this many times ours.
 
-        `searched` says that its search has been restored too.
+        `searched` says that its search has been restored too. If our capacity is `measured`, it replaces that filter's.
         """
-        self.filter.rescale(capacity_ratio)
+        if measured:
+            fresh = SocFilter(self.filter.model)
+            self.filter.unlearn(fresh.learnt())
+            self.filter.suspects[1:], self.fade = fresh.suspects[1:], 0.0
+        else:
+            self.filter.rescale(capacity_ratio)
         self.filter.allow_jump(0.0, 1.0)
         self.filter.forget_errors()
         self.learnt = [self.filter.learnt()] * 2

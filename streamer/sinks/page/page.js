@@ -56,7 +56,7 @@ function showStatus(kind, text, trusted = false) {
 
 const duration = (s) => (s < 120 ? `${Math.round(s)} s` : s < 7200 ? `${Math.round(s / 60)} min` : `${Math.round(s / 3600)} h`);
 
-function show({ title, newest, age_s, stale_after_s }) {
+function show({ title, newest, age_s, stale_after_s, learning }) {
   $("title").textContent = document.title = title;
   for (const cell of document.querySelectorAll("dd")) {
     const value = newest?.[cell.dataset.key] ?? null;
@@ -68,6 +68,8 @@ function show({ title, newest, age_s, stale_after_s }) {
   $("range").setAttribute("d", newest ? arc(newest.soc_low_pct, newest.soc_high_pct) : "");
   $("car-label").textContent = newest?.bms_disagrees ? "Car disagrees" : "Car says";
   $("model").textContent = newest?.model ? `Model ${newest.model}` : "";
+  $("learning").textContent = learning ?? "";
+  $("learning").hidden = !learning;
   drawChart();
   if (!newest) showStatus("waiting", "Waiting for the first estimate");
   else if (newest.status === "stale") showStatus("stale", `Stale for ${duration(age_s)}: ${newest.reason}`);

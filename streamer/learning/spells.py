@@ -1,0 +1,115 @@
+"""Thin the samples as they come, and cut them into drives and charges."""
+
+from math import inf, isnan, nan
+
+import numpy as np
+
+from streamer.estimation.filter.gaps import CHARGING_C
+from streamer.learning.history import ROW, History
+
+Row = tuple[float, float, float, float, float, float, float, int]
+
+# A row is kept when the current has changed by this much, and otherwise this often.
+CHANGE_C, STEADY_S = 0.02, 10.0
+# A drive or a charge has ended after this long with less than this current, or without samples. Of the rest before a
+# spell, only this much is kept.
+ENDED_S, RESTING_C, LEAD_S = 1800.0, 0.01, 120.0
+# It has also ended once the other has gone on this long: no hill regenerates without a break for so long.
+TURNED_S = 300.0
+# Rows go to the file this often, which is what a cut can lose.
+FLUSH_S = 30.0
+# A spell that never ends must not fill the disk. This is a day at 1 Hz.
+MAX_SPELL_ROWS = 86_400
+
+
+class Thinner:
+    """At most one row a second, the mean of its samples so that the count stays right; fewer while nothing changes."""
+
+    def __init__(self, capacity_ah: float) -> None:
+        self._change_a = CHANGE_C * capacity_ah
+        self._second: list[Row] = []
+        self._kept_s, self._kept_a = -inf, 0.0
+        self._skipped: list[Row] = []
+
+    def add(self, row: Row) -> list[Row]:
+        rows = self.finish() if self._second and row[0] - self._second[0][0] > 1 - 1e-3 else []
+        self._second.append(row)
+        return rows
+
+    def finish(self) -> list[Row]:
+        """The rows that are due once the present second is over."""
+        if not (second := self._second):
+            return []
+        time_s, voltage_v, current_a = (sum(row[k] for row in second) / len(second) for k in range(3))
+        battery_c, ambient_c, soc_pct, estimate_pct = (
+            next((row[k] for row in reversed(second) if not isnan(row[k])), nan) for k in range(3, 7)
+        )
+        row = (time_s, voltage_v, current_a, battery_c, ambient_c, soc_pct, estimate_pct, max(r[7] for r in second))
+        self._second, changed = [], abs(current_a - self._kept_a) > self._change_a
+        if not changed and time_s - self._kept_s < STEADY_S:
+            self._skipped = [row]
+            return []
+        # The row before a change or a gap shows how long the steady current lasted.
+        rows = [*self._skipped, row] if changed or time_s - self._kept_s > 2 * STEADY_S else [row]
+        self._kept_s, self._kept_a, self._skipped = time_s, current_a, []
+        return rows
+
+
+class Recorder:
+    """Hands rows to the history, and ends a spell only when it is plainly over."""
+
+    def __init__(self, history: History, capacity_ah: float) -> None:
+        self._history, self._capacity_ah, self._thinner = history, capacity_ah, Thinner(capacity_ah)
+        self._waiting: list[Row] = []
+        self._way = self._written = 0
+        """1 in a charge, -1 in a drive and 0 between them; and the rows of the spell so far."""
+        self._flowed_s = self._flushed_s = -inf
+        self._turned_s: float | None = None
+
+    def add(self, row: Row) -> bool:
+        """Return whether a spell has ended, and added to the history. This row is never part of that spell."""
+        ended = bool(self._way) and row[0] - self._flowed_s > ENDED_S and self.finish()
+        for thinned in self._thinner.add(row):
+            ended |= self._take(thinned)
+        if abs(row[2]) > RESTING_C * self._capacity_ah:
+            self._flowed_s = row[0]
+        return ended
+
+    def finish(self) -> bool:
+        """End the spell here."""
+        self.flush()
+        self._way = self._written = 0
+        return self._history.end_spell(self._capacity_ah)
+
+    def flush(self) -> None:
+        """Write all that is waiting, and leave the spell open."""
+        for row in self._thinner.finish():
+            self._waiting.append(row)
+        self._turned_s = None
+        self._write(inf if self._way else -inf)
+
+    def _take(self, row: Row) -> bool:
+        time_s, current_c, ended = row[0], row[2] / self._capacity_ah, False
+        way = 1 if current_c > CHARGING_C else -1 if current_c < -RESTING_C else 0
+        self._waiting.append(row)
+        if not self._way:
+            self._waiting = [each for each in self._waiting if each[0] >= time_s - LEAD_S]
+            self._way = way or int(current_c > RESTING_C)
+        if way == self._way or not way:
+            self._turned_s = None
+        elif self._turned_s is None:
+            self._turned_s = time_s
+        elif time_s - self._turned_s >= TURNED_S:
+            self._write(self._turned_s)
+            ended, self._way, self._written, self._turned_s = self._history.end_spell(self._capacity_ah), way, 0, None
+        if self._way and time_s - self._flushed_s >= FLUSH_S:
+            self._write(inf if self._turned_s is None else self._turned_s)
+            self._flushed_s = time_s
+        return ended
+
+    def _write(self, before_s: float) -> None:
+        due = [row for row in self._waiting if row[0] < before_s]
+        self._waiting = self._waiting[len(due) :]
+        if due and self._written < MAX_SPELL_ROWS:
+            self._history.append(np.array(due, ROW))
+            self._written += len(due)

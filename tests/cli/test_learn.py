@@ -1,0 +1,114 @@
+"""--learn and `learnt`, as processes, on the fleet car's first day and a half."""
+
+import gzip
+import json
+import shutil
+import subprocess
+import sys
+from datetime import UTC, datetime
+
+import pytest
+
+from streamer import load_model
+
+PACK = ("--model", "nmc", "--cells", "91", "--capacity-ah", "150")
+# The first drive, a charge, and the start of the drive after it, in which the first training falls due.
+ROWS, PRESENT_ROWS = 1500, 100
+
+
+def soc_stream(*arguments):
+    return subprocess.run([sys.executable, "-m", "streamer", *map(str, arguments)], capture_output=True, text=True)
+
+
+def replay(lines, folder, *more):
+    (trip := folder.with_suffix(".csv")).write_text("".join(lines))
+    options = ("--speed", "max", "--no-mqtt", "--output", "-", "--learn", "--state-dir", folder)
+    done = soc_stream("--replay", trip, *PACK, *options, *more)
+    assert done.returncode == 0, done.stderr
+    assert "Traceback" not in done.stderr
+    return [json.loads(line) for line in done.stdout.splitlines()], done.stderr
+
+
+@pytest.fixture(scope="module")
+def lines(data_dir):
+    with gzip.open(data_dir / "fleet_car/train.csv.gz", "rt") as file:
+        return file.readlines()[: ROWS + 400]
+
+
+@pytest.fixture(scope="module")
+def first_run(lines, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("learn") / "state"
+    return folder, *replay(lines[:ROWS], folder)
+
+
+@pytest.fixture
+def taught(first_run, tmp_path):
+    return shutil.copytree(first_run[0], tmp_path / "state")
+
+
+def without_soc(lines):
+    return [line.rpartition(",")[0] + "\n" for line in lines]
+
+
+def test_learnt_model_takes_over_with_no_break_and_the_log_says_what_is_missing(first_run):
+    _, payloads, log = first_run
+    assert [each["seq"] for each in payloads] == list(range(len(payloads)))
+    assert list(dict.fromkeys(each["model"] for each in payloads)) == ["nmc", "replay-learnt-1"]
+    assert all(each["soc_low_pct"] <= each["bms_soc_pct"] <= each["soc_high_pct"] for each in payloads)
+    assert "Nothing learnt yet" in log
+    assert "seen yet" in log
+
+
+def test_cars_figure_in_the_present_drive_moves_no_estimate(first_run, lines, tmp_path):
+    altered = [line.rpartition(",")[0] + ",5\n" for line in lines[ROWS - PRESENT_ROWS : ROWS]]
+    payloads, _ = replay(lines[: ROWS - PRESENT_ROWS] + altered, tmp_path / "state")
+    keys = ("model", "soc_pct", "soc_low_pct", "soc_high_pct")
+    assert [[each[key] for key in keys] for each in payloads] == [[each[key] for key in keys] for each in first_run[1]]
+
+
+def test_later_run_starts_from_what_was_learnt(first_run, taught, lines):
+    payloads, _ = replay(without_soc(lines[:1] + lines[ROWS : ROWS + 50]), taught)
+    assert {each["model"] for each in payloads} == {"replay-learnt-1"}
+    assert payloads[0]["seq"] == first_run[1][-1]["seq"] + 1
+
+
+def test_model_can_be_exported_taken_back_and_forgotten(taught, lines, tmp_path):
+    def learnt(*flags):
+        return soc_stream("learnt", "--state-dir", taught, *flags)
+
+    assert "Learnt model 1 is in use" in learnt("--export", tmp_path / "car.npz").stdout
+    assert load_model(tmp_path / "car.npz").cells == 91
+    assert learnt("--back").returncode == 0
+    payloads, log = replay(without_soc(lines[:1] + lines[ROWS : ROWS + 20]), taught)
+    assert payloads[0]["model"] == "nmc"
+    assert "afresh" not in log
+    assert "Learnt model 1 is in use" in learnt("--back").stdout
+    assert learnt("--reset").returncode == 0
+    assert "nothing has been learnt here" in learnt().stderr
+
+
+def test_replay_with_nowhere_to_learn_is_refused_and_a_generic_model_points_to_learning(run_command, steady_trip):
+    options = ("--replay", steady_trip(range(3)), "--vehicle", "nissan-leaf-40kwh", "--speed", "max", "--no-mqtt")
+    assert "Add --state-dir" in run_command(*options, "--learn").stderr
+    assert "Add --learn" in run_command(*options).stderr
+
+
+def test_fleet_learns_each_vehicle(lines, start_command, mosquitto, subscribe, wait_until, tmp_path):
+    def send(rows):
+        keys = ("voltage_v", "current_a", "battery_temp_c", "soc_pct")
+        for time, *values in (line.split(",") for line in rows):
+            sample = dict(zip(keys, map(float, values), strict=True))
+            sample["time_s"] = datetime.fromisoformat(time).replace(tzinfo=UTC).timestamp()
+            subscriber.client.publish("soc-stream/van/samples", json.dumps(sample), qos=1)
+
+    subscriber, state = subscribe(mosquitto.port), tmp_path / "fleet"
+    options = ("--mqtt", mosquitto.url, "--state-dir", state, "--http", "0", "--workers", 1, "--learn")
+    process = start_command("fleet", *PACK, *options)
+    assert any("subscribed" in line for line in process.stderr)
+    send(lines[1:ROWS])
+    assert any("van: Learnt model 1 is in use" in line for line in process.stderr)
+    send(lines[ROWS : ROWS + 5])
+    wait_until(lambda: any(each["model"] == "van-learnt-1" for each in subscriber.payloads("estimates")))
+    process.terminate()
+    assert process.wait() == 0
+    assert "van-learnt-1" in soc_stream("learnt", "--state-dir", state, "--id", "van").stdout
