@@ -39,7 +39,7 @@ class Verdict:
 def judge(model: Model, belief: Belief, faults: Faults, tick: Tick) -> Verdict:
     soc_pct, step_s = belief.soc_pct, tick.interval.counted_s
     verdict = judge_plainly(soc_pct, hypot(model.noise.bound_sigmas * belief.sigma_pct, MIN_HALF_WIDTH_PCT), faults)
-    half_pct = verdict.half_width_pct + (0.0 if belief.search else faults.unsettled_pct)
+    half_pct = hypot(verdict.half_width_pct, 0.0 if belief.search else faults.unsettled_pct)
     if belief.cold_start_s is not None and step_s > SPARSE_S:
         half_pct *= 1 + SPARSE_WIDENING * (1 - SPARSE_S / step_s) * exp(-belief.cold_start_s / SPARSE_START_S)
     if faults.inverted or faults.misscaled or faults.impossible:

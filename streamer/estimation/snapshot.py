@@ -65,7 +65,9 @@ _FUSED_SINCE_2: Layout = {
     **_SHARED_SINCE_2,
     **_same("fusion.", "fusion", "started miscounting counting_blind current_stuck sound_s absurd_s learnt"),
     "fusion.unanchored_pct": "fusion.unanchored_pct",
-    **_same("health.", "health", "impossible_s uncounted_s waking unwatched_s unwatched_pct unproven_count_pct"),
+    **_same(
+        "health.", "health", "impossible_s uncounted_s fault_s waking unwatched_s unwatched_pct unproven_count_pct"
+    ),
     **_same("health.", "health.last", "soc_pct drop_v"),
     **_same(
         "health.", "health.stillness", "overdue finest_step_v unanswered_v answered_c repeats risen_v repeated_pct"

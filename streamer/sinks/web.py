@@ -47,10 +47,10 @@ class WebSink:
             "run": self._run,
             "title": self._title,
             "newest": self._newest,
-            "learning": self._note(),
             "age_s": time.monotonic() - self._newest_at_s if self._newest else None,
             "stale_after_s": self._stale_after_s,
             "points": [point for point in self._points.copy() if point[0] > seq],
+            "learning": self._note(),
         }
         return HTTPStatus.OK, "application/json", json.dumps(update).encode()
 

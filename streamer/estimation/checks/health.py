@@ -1,7 +1,7 @@
 """Run the checks that take many ticks, and say what they find."""
 
 from dataclasses import dataclass, field
-from math import exp, hypot, sqrt
+from math import exp, expm1, hypot, sqrt
 
 from streamer.estimation.battery.circuit import value_at
 from streamer.estimation.battery.features import MAX_COUNTED_GAP_S, RC_TAUS_S, coldness
@@ -48,6 +48,8 @@ class Health:
     """How much longer the current is doubted for having been impossible."""
     uncounted_s: float = SETTLED_S
     """The time since the current was last at fault."""
+    fault_s: float = 0.0
+    """And for how long it was."""
     waking: bool = False
     unwatched_s: float = 0.0
     unwatched_pct: float = 0.0
@@ -80,7 +82,8 @@ class Health:
         low_v, high_v = self.model.coverage.cell_v
         beyond = not min(low_v, curve[0]) - BEYOND_CURVE_V < reading.cell_v < max(high_v, curve[-1]) + BEYOND_CURVE_V
         if still.current_stuck or self.audit.disagrees:
-            self.uncounted_s = 0.0
+            before_s = self.fault_s if not self.uncounted_s else still.voltage_swing.still_s
+            self.uncounted_s, self.fault_s = 0.0, before_s + step_s
         else:  # The gap that ends such a fault is the fault itself, and no rest.
             self.uncounted_s += step_s if self.uncounted_s else max(interval.counted_s, 1.0)
         return Faults(
@@ -118,7 +121,8 @@ class Health:
     def _unsettled_v(self, tick: Tick, soc_pct: float) -> float:
         """What the pairs may still hold of a current that went uncounted."""
         pairs = zip(self.model.circuit.resistances(soc_pct, coldness(tick.temp_c))[1:], RC_TAUS_S, strict=True)
-        return UNCOUNTED_C * sum(abs(resistance) * exp(-self.uncounted_s / tau_s) for resistance, tau_s in pairs)
+        held_v = (abs(r) * -expm1(-self.fault_s / tau_s) * exp(-self.uncounted_s / tau_s) for r, tau_s in pairs)
+        return UNCOUNTED_C * sum(held_v)
 
     def _impossible_current(self, current_c: float) -> bool:
         return current_c > max(MAX_CHARGE_C, MAX_CHARGE_FACTOR * self.model.coverage.current_c[1])
