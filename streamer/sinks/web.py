@@ -9,6 +9,7 @@ from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from http import HTTPStatus
 from importlib import resources
+from pathlib import Path
 
 from streamer.records.payload import Payload
 from streamer.sinks.wording import Note
@@ -57,7 +58,16 @@ class WebSink:
 
 @asynccontextmanager
 async def open_web(
-    address: Address, title: str, interval_s: float, *, any_port: bool = False, note: Note = lambda: None
+    address: Address,
+    title: str,
+    interval_s: float,
+    *,
+    any_port: bool = False,
+    note: Note = lambda: None,
+    live: bool = True,
+    folder: Path | None = None,
+    target_soc_pct: float = 80,
+    patience_s: float = 0,
 ) -> AsyncIterator[WebSink]:
     sink = WebSink(title, interval_s, note)
     routes = {

@@ -71,7 +71,8 @@ def from_arguments(
         from streamer.sinks.web import open_web
 
         address = namespace.web or WEB_ADDRESS
-        sinks.append(open_web(address, title, namespace.publish_interval, any_port=not namespace.web, note=note))
+        interval_s, any_port = namespace.publish_interval, not namespace.web
+        sinks.append(open_web(address, title, interval_s, any_port=any_port, note=note, live=live, folder=store.folder))
     # Data on stdout usually ends up on the same screen as stderr, so it gets the screen to itself.
     if namespace.output is None or not is_stdout(namespace.output):
         sinks.append(_view(title, live, note))
