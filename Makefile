@@ -18,9 +18,9 @@ lint: $(VENV)/.installed-dev
 	"$(BIN)/ruff" check .
 	"$(BIN)/ruff" format --check .
 	rm -rf build/lint && mkdir -p build/lint
-	cp -R streamer benchmarks build/lint/
+	cp -R streamer benchmarks deploy/addon build/lint/
 	cp -R dbc models replay build/lint/streamer/
-	cd build/lint && "$(BIN)/mypy" --config-file ../../pyproject.toml --cache-dir ../../.mypy_cache streamer benchmarks
+	cd build/lint && "$(BIN)/mypy" --config-file ../../pyproject.toml --cache-dir ../../.mypy_cache streamer benchmarks addon
 
 clean:
 	rm -rf .venv build dist *.egg-info .hypothesis .mypy_cache .pytest_cache .ruff_cache

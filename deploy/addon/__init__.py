@@ -1,0 +1,1 @@
+"""What starts soc-stream as a Home Assistant add-on."""

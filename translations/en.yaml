@@ -1,0 +1,67 @@
+configuration:
+  gateway:
+    name: Gateway
+    description: The device that publishes the battery's voltage and current.
+  gateway_topic:
+    name: Gateway's topic
+    description: For OVMS, all before /metric, as in ovms/USER/VEHICLE. For the others, the topic that they publish to.
+  vehicle:
+    name: Vehicle
+    description: A profile, such as nissan-leaf-40kwh, or a file of your own in the add-on's config folder.
+  id:
+    name: Name
+    description: Names the device, its entities and its topics. A new name starts with a new state.
+  learn:
+    name: Learn this battery
+    description: Train a model on your own drives and charges, and use it once it is better.
+  accept_commands:
+    name: Allow setting the state of charge
+    description: Adds an entity for it. Anyone who may publish to the broker can then set it too.
+  gateway_file:
+    name: Mapping file
+    description: For ESPHome or any other gateway, a file in the add-on's config folder. It replaces the choice of gateway.
+  invert_current:
+    name: Invert the current
+    description: Turn on if the current shows as negative while charging.
+  model:
+    name: Model
+    description: A model's name or file, in place of the profile's.
+  cells:
+    name: Cells in series
+    description: In place of the profile's number.
+  capacity_ah:
+    name: Capacity in Ah
+    description: In place of the profile's capacity.
+  display_scale:
+    name: Dashboard's scale
+    description: The states of charge at which the dashboard shows 0 and 100 %, as EMPTY:FULL.
+  target_soc:
+    name: Target in %
+    description: For the time to target. It is 80 if left out.
+  max_error:
+    name: Largest trusted error
+    description: An estimate is trusted while both bounds are within this many points of it. It is 5 if left out.
+  publish_interval:
+    name: Seconds between estimates
+    description: Publish only this often, which keeps Home Assistant's history small.
+  mqtt:
+    name: Broker
+    description: mqtt://HOST[:PORT] or mqtts://HOST[:PORT]. Leave it out to use the Mosquitto add-on.
+  mqtt_username:
+    name: Broker's user
+    description: For the broker named above.
+  mqtt_password:
+    name: Broker's password
+    description: For the broker named above.
+  mqtt_ca:
+    name: Broker's CA
+    description: A private CA in PEM, such as /ssl/ca.pem.
+  mqtt_cert:
+    name: Client certificate
+    description: A file in PEM, if the broker asks for one.
+  mqtt_key:
+    name: Client key
+    description: The certificate's key, if that is in another file.
+  gateway_mqtt:
+    name: Gateway's broker
+    description: mqtt[s]://USER:PASSWORD@HOST, if the gateway publishes to another broker than Home Assistant's.
