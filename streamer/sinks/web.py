@@ -1,5 +1,6 @@
-"""The live page: two static files, and the estimates that its script asks for every second."""
+"""The live page: its static files, the estimates that it asks for every second, and the history for its chart."""
 
+import asyncio
 import json
 import logging
 import secrets
@@ -9,51 +10,96 @@ from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from http import HTTPStatus
 from importlib import resources
+from math import inf
 from pathlib import Path
 
 from streamer.records.payload import Payload
+from streamer.sinks.history import DAY_S, SILENCE_S, STEP_S, WEEK_S, History, charges, thinned
 from streamer.sinks.wording import Note
-from streamer.web.server import Address, Route, serve_http
+from streamer.web.server import Address, Answer, Route, serve_http
 
 log = logging.getLogger(__name__)
 
 # An hour at 1 Hz.
-HISTORY = 3600
+RECENT_POINTS = 3600
 # Without an estimate for this long, the page says that its figures are old.
 STALE_AFTER_S = 30.0
+# An open page asks every second. After a replay the server waits this long for it, to say that it has finished.
+FAREWELL_S = 2.0
+SPANS_S = {"day": DAY_S, "week": WEEK_S}
+SCRIPTS = ("words.js", "chart.js", "page.js")
+MAX_SEQ_DIGITS = 20
 
 
 class WebSink:
-    def __init__(self, title: str, interval_s: float, note: Note = lambda: None) -> None:
-        self._note = note
-        self._title, self._stale_after_s = title, STALE_AFTER_S + interval_s
+    def __init__(
+        self, title: str, history: History, *, note: Note, live: bool, stale_after_s: float, target_soc_pct: float
+    ) -> None:
+        self._title, self._history, self._note, self._live = title, history, note, live
+        self._stale_after_s, self._target_soc_pct = stale_after_s, target_soc_pct
         self._run = secrets.token_hex(4)
-        self._points: deque[tuple[int, float, float, float, float, float | None]] = deque(maxlen=HISTORY)
+        self._points: deque[tuple[int, float, float, float, float, float | None, float, bool]]
+        self._points = deque(maxlen=RECENT_POINTS)
         self._newest: Payload | None = None
-        self._newest_at_s = 0.0
+        self._newest_at_s = time.monotonic()
+        self._asked_at_s = -inf
+        self._finished = False
 
     async def send(self, payload: Payload) -> None:
-        self._newest = p = payload
+        p = payload
+        self._history.add(p)
         if p["status"] != "stale":
             self._newest_at_s = time.monotonic()
-            self._points.append(
-                (p["seq"], p["elapsed_s"], p["soc_pct"], p["soc_low_pct"], p["soc_high_pct"], p["bms_soc_pct"])
-            )
+            figures = p["soc_pct"], p["soc_low_pct"], p["soc_high_pct"], p["bms_soc_pct"]
+            self._points.append((p["seq"], p["elapsed_s"], *figures, p["time"], p.get("activity") == "charging"))
+        self._newest = p
 
-    def update(self, query: dict[str, str]) -> tuple[HTTPStatus, str, bytes]:
+    async def finish(self) -> None:
+        """Let a page that is watching hear that the replay is over."""
+        self._finished = True
+        if time.monotonic() - self._asked_at_s < FAREWELL_S:
+            await asyncio.sleep(FAREWELL_S)
+
+    def update(self, query: dict[str, str]) -> Answer:
         """The points after a `seq`; or all of them, for a page that last heard from another run."""
-        after = query.get("after", "")
+        self._asked_at_s, finished = time.monotonic(), self._finished
+        after = query.get("after", "")[:MAX_SEQ_DIGITS]
         seq = int(after) if query.get("run") == self._run and after.isdecimal() else -1
-        update = {
-            "run": self._run,
-            "title": self._title,
-            "newest": self._newest,
-            "age_s": time.monotonic() - self._newest_at_s if self._newest else None,
-            "stale_after_s": self._stale_after_s,
-            "points": [point for point in self._points.copy() if point[0] > seq],
-            "learning": self._note(),
-        }
-        return HTTPStatus.OK, "application/json", json.dumps(update).encode()
+        return _json(
+            run=self._run,
+            title=self._title,
+            newest=self._newest,
+            age_s=time.monotonic() - self._newest_at_s if self._newest else None,
+            stale_after_s=self._stale_after_s,
+            points=[point for point in self._points.copy() if point[0] > seq],
+            learning=self._note(),
+            live=self._live,
+            finished=finished,
+            target_soc_pct=self._target_soc_pct,
+            now=self._now(),
+            silence_s=max(SILENCE_S, self._stale_after_s),
+        )
+
+    def history(self, query: dict[str, str]) -> Answer:
+        """The last day, or with `span=week` the last week."""
+        span_s, end = SPANS_S.get(query.get("span", ""), DAY_S), self._now()
+        # From the whole week, so that a charge which began before the day is not cut short.
+        week = self._history.between(end - WEEK_S, end)
+        start = end - span_s
+        points = thinned([point for point in week if point.time >= start], STEP_S * span_s / DAY_S)
+        return _json(
+            start=start,
+            end=end,
+            points=[point[:-1] for point in points],
+            charges=[charge for charge in charges(week) if charge.end >= start],
+        )
+
+    def _now(self) -> float:
+        """By the source's clock, which for a replay stands at its newest estimate."""
+        if newest := self._newest:
+            return newest["time"] + (time.monotonic() - self._newest_at_s if self._live else 0.0)
+        last = self._history.newest
+        return last.time if last and not self._live else time.time()
 
 
 @asynccontextmanager
@@ -69,17 +115,30 @@ async def open_web(
     target_soc_pct: float = 80,
     patience_s: float = 0,
 ) -> AsyncIterator[WebSink]:
-    sink = WebSink(title, interval_s, note)
-    routes = {
-        "/": _file("index.html", "text/html"),
-        "/page.js": _file("page.js", "text/javascript"),
-        "/update": sink.update,
-    }
+    """`folder` keeps the chart across restarts. `patience_s` is how long the source may rightly be silent."""
+    history, stale_after_s = History(folder), max(STALE_AFTER_S, patience_s) + interval_s
+    sink = WebSink(title, history, note=note, live=live, stale_after_s=stale_after_s, target_soc_pct=target_soc_pct)
+    routes = {**_static_routes(), "/update": sink.update, "/history": sink.history}
     with serve_http(address, routes, any_port=any_port) as url:
         log.info("The live page is at %s", url)
-        yield sink
+        try:
+            yield sink
+        finally:
+            history.save(closing=True)
+        if not live:
+            await sink.finish()
 
 
-def _file(name: str, content_type: str) -> Route:
+def _static_routes() -> dict[str, Route]:
+    """The page names its scripts by query: unlike a relative path, that keeps a prefix with no slash at its end."""
+    page, scripts = _file("index.html", "text/html"), {name: _file(name, "text/javascript") for name in SCRIPTS}
+    return {"/": lambda query: scripts.get(query.get("script", ""), page), "/page.js": lambda _: scripts["page.js"]}
+
+
+def _file(name: str, content_type: str) -> Answer:
     content = (resources.files("streamer.sinks") / "page" / name).read_bytes()
-    return lambda _: (HTTPStatus.OK, f"{content_type}; charset=utf-8", content)
+    return HTTPStatus.OK, f"{content_type}; charset=utf-8", content
+
+
+def _json(**document: object) -> Answer:
+    return HTTPStatus.OK, "application/json", json.dumps(document, separators=(",", ":")).encode()

@@ -1,77 +1,84 @@
-"""A small read-only HTTP server, in threads of its own."""
+"""Serve read-only routes with aiohttp. It has a thread of its own, so that it answers however busy estimation is."""
 
 import ipaddress
+import logging
 import socket
-import socketserver
 import threading
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from http import HTTPStatus
-from http.server import BaseHTTPRequestHandler
-from typing import Any
-from urllib.parse import parse_qsl, urlsplit
+from urllib.parse import urlsplit
+
+log = logging.getLogger(__name__)
 
 Address = tuple[str, int]
-Route = Callable[[dict[str, str]], tuple[HTTPStatus, str, bytes]]
-"""From a query's parameters to the status, the content type and the body."""
+Answer = tuple[HTTPStatus, str, bytes]
+"""The status, the content type and the body."""
+Route = Callable[[dict[str, str]], Answer]
+"""From a query's parameters to the answer. It is called in the server's thread."""
 
 LOOPBACK = "127.0.0.1"
-CLIENT_TIMEOUT_S, STOP_POLL_S = 10.0, 0.1
-POLICY = "default-src 'none'; script-src 'self'; style-src 'unsafe-inline'; connect-src 'self'; img-src data:"
-
-
-class _Server(socketserver.ThreadingTCPServer):
-    allow_reuse_address = daemon_threads = True
-
-    def __init__(self, address: Address, handler: type[BaseHTTPRequestHandler]) -> None:
-        self.address_family = socket.AF_INET6 if ":" in address[0] else socket.AF_INET
-        super().__init__(address, handler)
 
 
 @contextmanager
 def serve_http(address: Address, routes: Mapping[str, Route], *, any_port: bool = False) -> Iterator[str]:
     """Serve until exit, and yield the URL. With `any_port`, a port that is taken is swapped for a free one."""
+    # aiohttp takes memory that a run without a page should not pay for.
+    from streamer.web.connections import Connections
 
-    class Handler(BaseHTTPRequestHandler):
-        timeout = CLIENT_TIMEOUT_S
+    host = address[0]
 
-        def handle(self) -> None:
-            with suppress(OSError, ValueError):
-                super().handle()
-
-        def do_GET(self) -> None:
-            url = urlsplit(self.path)
-            # Another site can point its own name at 127.0.0.1, and so read a page that is meant for this machine.
-            if _is_local(address[0]) and not _is_local(urlsplit(f"//{self.headers['Host'] or LOOPBACK}").hostname):
-                return self.send_error(HTTPStatus.FORBIDDEN)
-            if url.path not in routes:
-                return self.send_error(HTTPStatus.NOT_FOUND)
-            status, content_type, body = routes[url.path](dict(parse_qsl(url.query)))
-            self.send_response(status)
-            self.send_header("Content-Type", content_type)
-            self.send_header("Content-Length", str(len(body)))
-            self.send_header("Cache-Control", "no-store")
-            self.send_header("Content-Security-Policy", POLICY)
-            self.end_headers()
-            self.wfile.write(body)
-
-        def log_message(self, format: str, *args: Any) -> None:
-            pass
-
-    try:
-        server = _Server(address, Handler)
-    except OSError as error:
-        if not any_port:
-            raise OSError(
-                f"{address[0]}:{address[1]}: cannot listen ({error.strerror}). Choose another port."
-            ) from None
-        server = _Server((address[0], 0), Handler)
-    with server:
-        threading.Thread(target=server.serve_forever, args=(STOP_POLL_S,), daemon=True).start()
+    def answer(method: str, named_host: str, path: str, query: dict[str, str]) -> Answer:
+        # Another site can point its own name at 127.0.0.1, and so read a page that is meant for this machine.
+        if _is_local(host) and not _is_local(_without_port(named_host or LOOPBACK)):
+            return _refusal(HTTPStatus.FORBIDDEN)
+        if method not in ("GET", "HEAD"):
+            return _refusal(HTTPStatus.METHOD_NOT_ALLOWED)
+        # A proxy that strips a prefix can leave two slashes.
+        if (route := routes.get("/" + path.lstrip("/"))) is None:
+            return _refusal(HTTPStatus.NOT_FOUND)
         try:
-            yield f"http://{f'[{address[0]}]' if ':' in address[0] else address[0]}:{server.server_address[1]}/"
+            return route(query)
+        except Exception:
+            log.exception("Could not answer a request for %s.", path)
+            return _refusal(HTTPStatus.INTERNAL_SERVER_ERROR)
+
+    with _listen(address, any_port) as listener:
+        url = f"http://{f'[{host}]' if ':' in host else host}:{listener.getsockname()[1]}/"
+        connections = Connections(listener, answer)
+        thread = threading.Thread(target=connections.run, name="http", daemon=True)
+        thread.start()
+        try:
+            yield url
         finally:
-            server.shutdown()
+            connections.stop()
+            thread.join()
+
+
+def _listen(address: Address, any_port: bool) -> socket.socket:
+    host, port = address
+    listener = socket.socket(socket.AF_INET6 if ":" in host else socket.AF_INET)
+    try:
+        listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        listener.bind(address)
+        listener.listen()
+    except OSError as error:
+        listener.close()
+        if any_port:
+            return _listen((host, 0), any_port=False)
+        raise OSError(f"{host}:{port}: cannot listen ({error.strerror}). Choose another port.") from None
+    return listener
+
+
+def _refusal(status: HTTPStatus) -> Answer:
+    return status, "text/plain", status.phrase.encode()
+
+
+def _without_port(named_host: str) -> str | None:
+    try:
+        return urlsplit(f"//{named_host}").hostname
+    except ValueError:
+        return None
 
 
 def _is_local(host: str | None) -> bool:

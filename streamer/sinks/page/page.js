@@ -1,96 +1,130 @@
+// Ask soc-stream for its estimates, and put them on the page. Whatever a user named goes in as text only.
 "use strict";
-const POLL_MS = 1000, TIMEOUT_MS = 3000, HISTORY = 3600;
-// The chart's line breaks at a gap this many times the usual step.
-const GAP_STEPS = 10;
-const [SEQ, TIME, SOC, LOW, HIGH, CAR] = [0, 1, 2, 3, 4, 5];
-const $ = (id) => document.getElementById(id);
-let run = "", points = [], heardMs = null;
+const POLL_MS = 1000, TIMEOUT_MS = 8000, RECENT_POINTS = 3600, LISTED_CHARGES = 5;
+const HOUR_S = 3600, MIN_SPAN_S = 120, HISTORY_STEP_S = 60;
+// Behind a proxy the page's address is a prefix, which may lack its last slash.
+const BASE = location.origin + location.pathname.replace(/\/*$/, "/");
+const buttons = document.querySelectorAll("nav button");
+let last = null, heardMs = null, recent = [], seq = "", past = {}, chosenSpan = null;
 
-function arc(fromPct, toPct) {
-  const at = (pct) => {
-    const angle = (150 + 2.4 * pct) * Math.PI / 180;
-    return `${100 + 84 * Math.cos(angle)} ${100 + 84 * Math.sin(angle)}`;
-  };
-  return `M${at(fromPct)} A84 84 0 ${2.4 * (toPct - fromPct) > 180 ? 1 : 0} 1 ${at(toPct)}`;
+const say = (id, text) => { if ($(id).textContent !== text) $(id).textContent = text; };
+
+async function ask(route) {
+  const response = await fetch(BASE + route, { signal: AbortSignal.timeout(TIMEOUT_MS) });
+  if (!response.ok) throw new Error(response.statusText);
+  return response.json();
 }
 
-function ticks(low, high, most) {
-  const step = [0.25, 0.5, 1, 2, 5, 10, 20, 60].find((s) => (high - low) / s <= most) ?? Math.ceil((high - low) / most);
-  const found = [];
-  for (let value = Math.ceil(low / step) * step; value <= high; value += step) found.push(value);
-  return found;
+function lastHour() {
+  const now = last?.now ?? 0, points = recent.filter((p) => p[TIME] >= now - HOUR_S && p[TIME] <= now + MIN_SPAN_S);
+  const start = points[0]?.[TIME] ?? now, charges = [];
+  points.forEach((p, k) => {
+    if (points[k - 1]?.[CHARGING] && p[TIME] - points[k - 1][TIME] <= last.silence_s) charges.at(-1)[1] = p[TIME];
+    else if (p[CHARGING]) charges.push([p[TIME], p[TIME]]);
+  });
+  return { start, end: Math.max(now, start + MIN_SPAN_S), points, charges };
 }
 
-function drawChart() {
-  const { width, height } = $("chart").getBoundingClientRect();
-  if (!points.length) return ["band", "line", "car"].forEach((id) => $(id).setAttribute("d", ""));
-  const values = points.flatMap((p) => [p[LOW], p[HIGH], p[CAR] ?? p[SOC]]);
-  const low = Math.max(Math.floor(Math.min(...values) - 1), 0), high = Math.min(Math.ceil(Math.max(...values) + 1), 100);
-  const start = points[0][TIME], end = Math.max(points.at(-1)[TIME], start + 60);
-  const x = (s) => (34 + (width - 46) * (s - start) / (end - start)).toFixed(1);
-  const y = (pct) => (8 + (height - 30) * (high - pct) / (high - low)).toFixed(1);
-  const steps = points.slice(1).map((p, k) => p[TIME] - points[k][TIME]);
-  const usual = [...steps].sort((a, b) => a - b)[steps.length >> 1];
-  const pieces = [[]];
-  points.forEach((p, k) => (steps[k - 1] > GAP_STEPS * usual ? pieces.push([p]) : pieces.at(-1).push(p)));
-  const trace = (piece, column) => piece.map((p) => `${x(p[TIME])} ${y(p[column])}`).join("L");
-  const path = (id, of) => $(id).setAttribute("d", pieces.map(of).filter(Boolean).map((d) => `M${d}`).join(""));
-  path("band", (piece) => `${trace(piece, LOW)}L${trace([...piece].reverse(), HIGH)}Z`);
-  path("line", (piece) => trace(piece, SOC));
-  path("car", (piece) => trace(piece.filter((p) => p[CAR] !== null), CAR));
-  // Only numbers go into this markup.
-  $("axes").innerHTML = [
-    ...ticks(low, high, 6).map((v) => `<path d="M34 ${y(v)}H${width}" stroke="var(--line)"/>
-      <text x="28" y="${y(v)}" dy="4" text-anchor="end">${v}</text>`),
-    ...ticks(start / 60, end / 60, width / 70).map((v) => `<text x="${x(v * 60)}" y="${height - 4}" text-anchor="middle">${v}</text>`),
-  ].join("");
+// Until a span is chosen, it is the shortest that has anything to show.
+function showChart() {
+  const views = { now: lastHour(), ...past };
+  const span = chosenSpan ?? ["now", "day", "week"].find((name) => views[name]?.points.length > 1) ?? "now";
+  for (const button of buttons) button.setAttribute("aria-pressed", button.dataset.span === span);
+  drawChart(views[span] ?? { start: 0, end: 1, points: [], charges: [] }, last?.silence_s);
 }
 
-function showStatus(kind, text, trusted = false) {
-  document.body.className = kind;
-  $("status").textContent = text;
-  const why = kind === "ok" ? ": the bounds are too wide" : "";
-  $("trust").textContent = kind === "waiting" ? "" : trusted ? "Trusted" : `Not trusted${why}`;
-  $("trust").className = trusted ? "trusted" : "";
-}
-
-const duration = (s) => (s < 120 ? `${Math.round(s)} s` : s < 7200 ? `${Math.round(s / 60)} min` : `${Math.round(s / 3600)} h`);
-
-function show({ title, newest, age_s, stale_after_s, learning }) {
-  $("title").textContent = document.title = title;
-  for (const cell of document.querySelectorAll("dd")) {
-    const value = newest?.[cell.dataset.key] ?? null;
-    cell.textContent = value === null ? "\u2013" : `${value.toFixed(Math.abs(value) < 10 ? 2 : 1)} ${cell.dataset.unit}`;
+function showCharges() {
+  const charges = past.week.charges.slice(-LISTED_CHARGES).reverse();
+  $("charges").replaceChildren();
+  for (const [start, end, fromPct, toPct] of charges) {
+    const row = $("charges").insertRow();
+    const texts = [`${weekday(start)} ${clock(start)}`, `${Math.round(fromPct)} to ${Math.round(toPct)} %`];
+    for (const text of [...texts, duration(end - start)]) row.insertCell().textContent = text;
   }
-  $("soc").textContent = newest ? `${newest.soc_pct.toFixed(1)} %` : "\u2013";
-  $("bounds").textContent = newest ? `${Math.floor(newest.soc_low_pct * 10) / 10} to ${Math.ceil(newest.soc_high_pct * 10) / 10}` : "";
-  $("level").setAttribute("d", newest ? arc(0, newest.soc_low_pct) : "");
-  $("range").setAttribute("d", newest ? arc(newest.soc_low_pct, newest.soc_high_pct) : "");
-  $("car-label").textContent = newest?.bms_disagrees ? "Car disagrees" : "Car says";
-  $("model").textContent = newest?.model ? `Model ${newest.model}` : "";
-  $("learning").textContent = learning ?? "";
-  $("learning").hidden = !learning;
-  drawChart();
-  if (!newest) showStatus("waiting", "Waiting for the first estimate");
-  else if (newest.status === "stale") showStatus("stale", `Stale for ${duration(age_s)}: ${newest.reason}`);
-  else if (age_s > stale_after_s) showStatus("stale", `Stale: no new estimate for ${duration(age_s)}`);
-  else showStatus(newest.status, newest.reason ? `Degraded: ${newest.reason}` : "Live", newest.trusted);
+  $("no-charges").hidden = charges.length > 0;
+}
+
+function showStanding(kind, text, current) {
+  const newest = last?.newest, trusted = current && newest?.trusted, activity = (current && newest?.activity) || "";
+  document.body.className = kind;
+  say("status", text);
+  const why = current && newest?.status === "ok" ? ": the bounds are too wide" : "";
+  say("trust", !newest ? "" : trusted ? "Trusted" : `Not trusted${why}`);
+  $("trust").className = trusted ? "trusted" : "";
+  say("activity", capitalised(activity));
+  $("activity").className = activity;
+  say("forecast", current && newest ? forecast(newest, last.target_soc_pct) : "");
+  $("target").hidden = activity !== "charging";
+}
+
+function showBattery({ newest, target_soc_pct, now }) {
+  const dashboard = newest?.display_soc_pct ?? null, kept = newest ? null : past.week?.points.at(-1);
+  const pct = dashboard ?? newest?.soc_pct ?? kept?.[SOC];
+  const label = dashboard === null ? "State of charge" : "On the dashboard's scale";
+  say("headline-label", kept ? `${label} ${duration(now - kept[TIME])} ago` : label);
+  say("headline", pct == null ? DASH : `${Math.round(pct)} %`);
+  const low = newest?.soc_low_pct ?? 0, high = newest?.soc_high_pct ?? 0;
+  $("estimate").hidden = !newest;
+  say("soc", newest ? `${newest.soc_pct.toFixed(1)} %` : DASH);
+  say("bounds", outwards(low, high, 10));
+  $("level").style.width = $("range").style.left = `${low}%`;
+  $("range").style.width = `${high - low}%`;
+  $("target").style.left = `${target_soc_pct}%`;
+}
+
+function showDetails({ newest, learning }) {
+  for (const cell of document.querySelectorAll("[data-key]")) {
+    cell.textContent = quantity(newest?.[cell.dataset.key], cell.dataset.unit);
+  }
+  $("car-says").className = newest?.bms_disagrees ? "disagrees" : "";
+  say("disagreement", newest?.bms_disagrees ? "Outside the bounds" : "");
+  const measured = newest?.soh_pct != null, bounded = newest?.soh_low_pct != null && newest?.soh_high_pct != null;
+  say("health", measured ? `${Math.round(newest.soh_pct)} %` : newest ? "Not measured yet" : DASH);
+  const bounds = bounded ? `; 95 % bounds: ${outwards(newest.soh_low_pct, newest.soh_high_pct, 1)}` : "";
+  say("health-note", measured ? `Of the rated capacity${bounds}` : newest ? "It takes long drives or charges." : "");
+  say("model", newest?.model ?? DASH);
+  say("learning", learning ? capitalised(learning) : "Learning is off.");
+}
+
+// A finished replay stays as it ended, until another run answers.
+function showNoConnection() {
+  if (last?.finished) return;
+  const since = heardMs ? ` for ${duration((Date.now() - heardMs) / 1000)}` : "";
+  showStanding("stale", `${last?.live === false ? "Stopped" : "Stale"}: no connection to soc-stream${since}`, false);
+}
+
+async function refresh() {
+  const update = await ask(`update?run=${last?.run ?? ""}&after=${seq}`);
+  if (update.run !== last?.run) [recent, seq, past] = [[], "", {}];
+  const added = update.points.map(([, , soc, low, high, car, time, charging]) => [time, soc, low, high, car, charging]);
+  recent = [...recent, ...added].slice(-RECENT_POINTS);
+  seq = update.points.at(-1)?.[0] ?? seq;
+  [last, heardMs] = [update, Date.now()];
+  if (!past.week || update.finished || Math.abs(update.now - past.week.end) >= HISTORY_STEP_S) {
+    // If this fails the figures are still good, and the next turn asks again.
+    await Promise.all([ask("history?span=day"), ask("history?span=week")]).then(([day, week]) => {
+      past = { day, week };
+      showCharges();
+    }, () => {});
+  }
+  say("title", document.title = update.title);
+  showBattery(update);
+  showDetails(update);
+  showStanding(...standing(update));
+  showChart();
 }
 
 async function poll() {
-  try {
-    const after = points.at(-1)?.[SEQ] ?? "";
-    const update = await (await fetch(`update?run=${run}&after=${after}`, { signal: AbortSignal.timeout(TIMEOUT_MS) })).json();
-    points = [...(update.run === run ? points : []), ...update.points].slice(-HISTORY);
-    run = update.run;
-    heardMs = Date.now();
-    show(update);
-  } catch {
-    showStatus("stale", `Stale: no connection to soc-stream${heardMs ? ` for ${duration((Date.now() - heardMs) / 1000)}` : ""}`);
-  }
+  await refresh().catch(showNoConnection);
   setTimeout(poll, POLL_MS);
 }
 
-$("track").setAttribute("d", arc(0, 100));
-addEventListener("resize", drawChart);
+for (const button of buttons) {
+  button.addEventListener("click", () => {
+    chosenSpan = button.dataset.span;
+    showChart();
+  });
+}
+addEventListener("resize", showChart);
+showChart();
 poll();
