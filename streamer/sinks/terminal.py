@@ -1,7 +1,7 @@
 """The live view on a terminal, drawn on stderr."""
 
 import time
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Iterator
 from contextlib import asynccontextmanager
 
 from rich.console import Console, ConsoleOptions, RenderResult
@@ -11,7 +11,18 @@ from rich.table import Table
 from rich.text import Text
 
 from streamer.records.payload import Payload
-from streamer.sinks.wording import Note, bounds, car_figure, clock, printable, quantity, status, trust
+from streamer.sinks.wording import (
+    Note,
+    activity,
+    bounds,
+    car_figure,
+    clock,
+    dashboard,
+    printable,
+    quantity,
+    status,
+    trust,
+)
 
 REFRESHES_PER_S = 4
 # Wider than this, labels and values drift too far apart to read at a glance.
@@ -49,6 +60,7 @@ class TerminalView:
         rows = [
             ("SOC", Text.assemble((f"{payload['soc_pct']:.1f} %", "bold"), f"   95 % bounds: {bounds(payload)}")),
             ("", _gauge(payload, max(width - MARGIN_WIDTH, 1), "#=." if options.ascii_only else "█▒·")),
+            *_known(payload),
             ("Car says", Text(car_figure(payload), "yellow" if payload["bms_disagrees"] else "")),
             ("Alone", Text(f"forest {forest}, counter {counter}")),
             ("Energy left", Text(quantity(payload["energy_kwh"], "kWh"))),
@@ -75,6 +87,14 @@ async def open_terminal(title: str, note: Note = lambda: None) -> AsyncIterator[
     console = Console(stderr=True, soft_wrap=True)
     with Live(view, console=console, refresh_per_second=REFRESHES_PER_S, redirect_stdout=False):
         yield view
+
+
+def _known(payload: Payload) -> Iterator[tuple[str, Text]]:
+    """The rows that not every vehicle has."""
+    if figure := dashboard(payload):
+        yield "Dashboard", Text(figure, "bold")
+    if doing := activity(payload):
+        yield "Activity", Text(doing)
 
 
 def _gauge(payload: Payload, width: int, glyphs: str) -> Text:

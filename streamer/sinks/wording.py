@@ -25,6 +25,17 @@ def car_figure(payload: Payload) -> str:
     return quantity(payload["bms_soc_pct"], "%") + (", outside the bounds" if payload["bms_disagrees"] else "")
 
 
+def dashboard(payload: Payload) -> str | None:
+    """The estimate on the dashboard's scale, in whole points as a dashboard has it."""
+    pct = payload.get("display_soc_pct")
+    return None if pct is None else f"{pct:.0f} %"
+
+
+def activity(payload: Payload) -> str | None:
+    """What the vehicle is doing, which a stale payload no longer knows."""
+    return None if payload["status"] == "stale" else payload.get("activity")
+
+
 def quantity(value: float | None, unit: str) -> str:
     """A value with its unit; a small one, such as a single cell's, gets a second decimal."""
     return "unknown" if value is None else f"{value:.{2 if abs(value) < 10 else 1}f} {unit}"

@@ -43,3 +43,12 @@ def test_view_names_the_model_and_says_whether_it_is_trusted(show, payload):
     trusted, wide = show(payload | {"model": "van\x1b7"}), show(payload | {"trusted": False})
     assert "van7" in trusted
     assert ("trusted" in trusted, "not trusted" in trusted, "not trusted" in wide) == (True, False, True)
+
+
+@pytest.mark.parametrize("show", [draw, describe])
+def test_view_gives_the_dashboard_and_activity_only_where_known(show, payload):
+    known = payload | {"display_soc_pct": 43.6, "activity": "charging"}
+    assert all(part in show(known).lower() for part in ("dashboard", "44 %", "charging"))
+    assert "charging" not in show(known | {"status": "stale"})
+    unknown = show(payload | {"display_soc_pct": None, "activity": None}).lower()
+    assert not any(part in unknown for part in ("dashboard", "activity", "none"))
