@@ -1,6 +1,7 @@
 """soc-stream evaluate: score a model against the reference SOC of recorded trips."""
 
 import argparse
+import errno
 import logging
 import sys
 from collections.abc import Sequence
@@ -16,6 +17,7 @@ from streamer.evaluation.evaluate import evaluate_trip, pool_evaluations
 from streamer.evaluation.scoreboard import as_json, as_text
 from streamer.records.trip import Trip
 from streamer.sources.files.recording import open_recording
+from streamer.storage.whole_file import write_whole
 
 REPORT_SUFFIXES = (".html", ".htm")
 
@@ -83,7 +85,8 @@ def _check_report_path(path: Path) -> None:
 
 def _write_report(path: Path, page: str) -> None:
     try:
-        path.write_text(page, encoding="utf-8", errors="backslashreplace")
+        write_whole(path, page.encode("utf-8", "backslashreplace"))
     except OSError as error:
-        raise InputError(f"--report {path}: {error.strerror}. Choose a file that you can write to.") from error
+        cure = "Make room" if error.errno in (errno.ENOSPC, errno.EDQUOT) else "Choose a file that you can write to"
+        raise InputError(f"--report {path}: {error.strerror}. {cure}.") from error
     log.info("Wrote %s", path)

@@ -10,11 +10,12 @@ from streamer.evaluation.evaluate import Evaluation
 from streamer.evaluation.metrics import Metrics
 from streamer.evaluation.plots import error_distribution_plot, importance_plot, trip_plot
 from streamer.evaluation.scoreboard import HEADINGS, KEY, figures
+from streamer.evaluation.verdict import Verdict, verdict_on
 
 STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c2126; background: white; max-width: 62rem;
        margin: 2rem auto; padding: 0 1rem; }
-h1, h2, p, tbody th { overflow-wrap: anywhere; }
+h1, h2, p, dd, tbody th { overflow-wrap: anywhere; }
 h2 { margin-top: 2.5rem; }
 a { color: #0072b2; }
 img { width: 100%; margin-top: 1rem; }
@@ -25,6 +26,16 @@ th, td { padding: .25rem .6rem; text-align: right; border-bottom: 1px solid #dde
 td, thead th { white-space: nowrap; }
 th:first-child { text-align: left; min-width: 7rem; }
 tbody th { font-weight: normal; }
+.verdict { padding: 1rem 1.25rem; border-left: .4rem solid #59626b; border-radius: .4rem; background: #f3f5f7; }
+.verdict.yes { border-color: #0f766e; background: #ecfdf5; }
+.verdict.partly { border-color: #b45309; background: #fffbeb; }
+.verdict.no { border-color: #b91c1c; background: #fef2f2; }
+.verdict h2 { margin: 0; font-size: 1.3rem; line-height: 1.3; }
+dt { margin-top: .75rem; font-weight: 600; }
+dl, dd { margin: 0; }
+.plot { overflow-x: auto; }
+.plot img { min-width: 40rem; }
+@media (max-width: 40rem) { body { margin-top: 1rem; } h1 { font-size: 1.4rem; } }
 .key { color: #59626b; font-size: .9em; }
 """
 
@@ -32,7 +43,7 @@ tbody th { font-weight: normal; }
 def render_report(
     trips: Sequence[Evaluation], pooled: Evaluation, *, models: Mapping[str, Battery], initial_soc_pct: float | None
 ) -> str:
-    """Return the page: pooled figures, a table of the trips, then each trip with its plots.
+    """Return the page: the verdict, pooled figures, a table of the trips, then each trip with its plots.
 
     `models` are those that ran, each under its description.
     """
@@ -50,6 +61,7 @@ def render_report(
 </head>
 <body>
 <h1>soc-stream evaluation</h1>
+{_verdict(verdict_on(trips, pooled))}
 <p>Model {escape("; or ".join(models))}, given {start}.
 Each row with a reference SOC is scored against the newest estimate at or before it.
 Trips that the model was trained on flatter it.</p>
@@ -64,6 +76,12 @@ Trips that the model was trained on flatter it.</p>
 </body>
 </html>
 """
+
+
+def _verdict(verdict: Verdict) -> str:
+    findings = "".join(f"<dt>{escape(asked)}</dt><dd>{escape(answer)}</dd>\n" for asked, answer in verdict.findings)
+    heading = f"<h2>{escape(verdict.headline)}</h2>"
+    return f'<section class="verdict {verdict.grade}">\n{heading}\n<dl>\n{findings}</dl>\n</section>'
 
 
 def _importance(model: Battery) -> str:
@@ -93,4 +111,5 @@ def _table(first_heading: str, rows: Iterable[tuple[str, Metrics]]) -> str:
 
 
 def _image(png: bytes, description: str) -> str:
-    return f'<img alt="{escape(description)}" src="data:image/png;base64,{b64encode(png).decode()}">'
+    source = f"data:image/png;base64,{b64encode(png).decode()}"
+    return f'<div class="plot"><img alt="{escape(description)}" src="{source}"></div>'

@@ -1,6 +1,8 @@
 import argparse
+import errno
 import json
 import math
+import os
 import re
 from html import escape
 from itertools import islice
@@ -108,3 +110,22 @@ def test_misleading_and_ok_shares_are_in_the_table_the_json_and_the_report(comma
     headings, figures = (line.split()[-2:] for line in command(trip).splitlines()[1:3])
     assert (headings, figures) == (["Mislead", "ok"], ["0.0", "100.0"])
     assert "Misleading %" in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+def test_report_opens_with_the_verdict(command, trip, tmp_path):
+    command(trip, "--report", tmp_path / "report.html")
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert page.index('class="verdict') < page.index("What next?") < page.index("<table>")
+
+
+def test_old_report_stays_when_the_disk_is_full(command, trip, tmp_path, monkeypatch):
+    def no_room(_):
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    report = tmp_path / "report.html"
+    report.write_text("old")
+    monkeypatch.setattr(os, "fsync", no_room)
+    with pytest.raises(InputError, match="Make room"):
+        command(trip, "--report", report)
+    assert report.read_text() == "old"
+    assert list(tmp_path.glob("*report*")) == [report]
