@@ -80,6 +80,7 @@ Trips that the model was trained on flatter it.</p>
 
 def _verdict(verdict: Verdict) -> str:
     findings = "".join(f"<dt>{escape(asked)}</dt><dd>{escape(answer)}</dd>\n" for asked, answer in verdict.findings)
+    findings = findings.replace(" %", "&nbsp;%")
     heading = f"<h2>{escape(verdict.headline)}</h2>"
     return f'<section class="verdict {verdict.grade}">\n{heading}\n<dl>\n{findings}</dl>\n</section>'
 

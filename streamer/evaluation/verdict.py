@@ -21,7 +21,10 @@ MIN_RANGE_PCT = 20.0
 
 Grade = Literal["yes", "partly", "no", "unknown"]
 
-TRAIN = "Train a model on other trips of this battery with soc-stream train, or run with --learn"
+TRAIN = (
+    'For a better model, run "soc-stream train" on other trips of this battery and evaluate again, '
+    "or let the service learn with --learn."
+)
 
 
 @dataclass(frozen=True)
@@ -51,18 +54,18 @@ def verdict_on(trips: Sequence[Evaluation], pooled: Evaluation) -> Verdict:
     grade: Grade
     if wrong_pct > TOO_OFTEN_WRONG_PCT:
         grade, headline = "no", "Not good enough to control a charger: it is often wrong while it says trusted."
-        step = f"Check the sign of the current, the cell count and the capacity. {TRAIN}, and evaluate again."
+        step = f"Check the sign of the current, the cell count and the capacity. {TRAIN}"
     elif trusted_pct < SELDOM_PCT:
         grade, headline = "no", "Not good enough to control a charger: it is too seldom sure of its figure."
-        step = f"{TRAIN}, and evaluate again."
+        step = TRAIN
         if ok_pct < SELDOM_PCT:
             step = f"The status is mostly not ok: a replay of a trip shows the reason. {step}"
     elif wrong_pct > RARELY_WRONG_PCT or holding_pct < HOLDING_PCT:
         grade, headline = "partly", "Good enough to control a charger only with a margin: it is too sure of itself."
-        step = f"Leave a few points of margin beyond the bounds. {TRAIN}, to get bounds that hold."
+        step = f"Leave a few points of margin beyond the bounds. {TRAIN}"
     elif trusted_pct < MOSTLY_PCT:
         grade, headline = "partly", "Good enough to control a charger while it says trusted, which is not always."
-        step = f"Act only while it says trusted, and give the charger a fallback. {TRAIN}, to narrow the bounds."
+        step = f"Act only while it says trusted, and give the charger a fallback. {TRAIN}"
     elif highest - lowest < MIN_RANGE_PCT:
         grade, headline = "unknown", "Good so far, but these trips are too little to judge by."
         step = f"They cover only {lowest:.0f} to {highest:.0f} %. Evaluate on more, with a charge among them."

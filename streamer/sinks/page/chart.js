@@ -1,7 +1,7 @@
 // The chart of the state of charge. A point is a row of /history, and a charge begins with its start and its end.
 "use strict";
 const [TIME, SOC, LOW, HIGH, CAR, CHARGING] = [0, 1, 2, 3, 4, 5];
-const LEFT = 46, RIGHT = 6, TOP = 8, BOTTOM = 22, LABEL_WIDTH = 52, MIN_CHARGE_WIDTH = 2;
+const LEFT = 46, RIGHT = 6, TOP = 14, BOTTOM = 22, LABEL_WIDTH = 52, MARK_SIZE = 6;
 const TICK_MINUTES = [1, 2, 5, 10, 15, 30, 60, 120, 180, 360, 720], DAY_S = 86400;
 const $ = (id) => document.getElementById(id);
 
@@ -38,8 +38,12 @@ function drawChart({ start, end, points, charges }, silenceS) {
   path("line", pieces.map((piece) => `${trace(piece, SOC)}h0`));
   path("car", pieces.map((piece) => trace(piece.filter((p) => p[CAR] !== null), CAR)));
   path("silences", pieces.slice(1).map((piece, k) => trace([pieces[k].at(-1), piece[0]], SOC)));
-  path("charging", charges.map(([from, to]) =>
-    `${x(from)} ${y(high)}h${Math.max(x(to) - x(from), MIN_CHARGE_WIDTH)}V${y(low)}H${x(from)}Z`));
+  path("charging", charges.map(([from, to]) => `${x(from)} ${y(high)}H${x(to)}V${y(low)}H${x(from)}Z`));
+  // In a week a rapid charge is thinner than a line of the grid, so each also has a mark above the chart.
+  path("charge-marks", charges.map(([from, to]) => {
+    const wide = Math.max(x(to) - x(from), MARK_SIZE);
+    return `${(x(from) + x(to) - wide) / 2} ${TOP - 3}h${wide}v${-MARK_SIZE}h${-wide}Z`;
+  }));
   for (const key of $("legend").children) key.hidden = !$(key.dataset.for).getAttribute("d");
   $("no-points").textContent = points.length ? "" : "No estimates in this time";
 

@@ -64,10 +64,11 @@ function showBattery({ newest, target_soc_pct, now }) {
   say("headline-label", kept ? `${label} ${duration(now - kept[TIME])} ago` : label);
   say("headline", pct == null ? DASH : `${Math.round(pct)} %`);
   const low = newest?.soc_low_pct ?? 0, high = newest?.soc_high_pct ?? 0;
-  $("estimate").hidden = !newest;
+  $("estimate").hidden = $("range").hidden = !newest;
   say("soc", newest ? `${newest.soc_pct.toFixed(1)} %` : DASH);
   say("bounds", outwards(low, high, 10));
-  $("level").style.width = $("range").style.left = `${low}%`;
+  $("level").style.width = `${newest?.soc_pct ?? 0}%`;
+  $("range").style.left = `${low}%`;
   $("range").style.width = `${high - low}%`;
   $("target").style.left = `${target_soc_pct}%`;
 }
@@ -80,7 +81,7 @@ function showDetails({ newest, learning }) {
   say("disagreement", newest?.bms_disagrees ? "Outside the bounds" : "");
   const measured = newest?.soh_pct != null, bounded = newest?.soh_low_pct != null && newest?.soh_high_pct != null;
   say("health", measured ? `${Math.round(newest.soh_pct)} %` : newest ? "Not measured yet" : DASH);
-  const bounds = bounded ? `; 95 % bounds: ${outwards(newest.soh_low_pct, newest.soh_high_pct, 1)}` : "";
+  const bounds = bounded ? `\n95 % bounds: ${outwards(newest.soh_low_pct, newest.soh_high_pct, 1)}` : "";
   say("health-note", measured ? `Of the rated capacity${bounds}` : newest ? "It takes long drives or charges." : "");
   say("model", newest?.model ?? DASH);
   say("learning", learning ? capitalised(learning) : "Learning is off.");
