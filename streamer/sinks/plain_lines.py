@@ -7,7 +7,7 @@ from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 
 from streamer.records.payload import Payload
-from streamer.sinks.wording import activity, bounds, car_figure, clock, dashboard, printable, quantity, status
+from streamer.sinks.wording import bounds, car_figure, clock, dashboard, printable, quantity, status
 
 # Every estimate of a 1 Hz stream gets its line, with room for jitter, while a fast replay does not flood the log.
 MIN_INTERVAL_S = 0.8
@@ -50,7 +50,7 @@ def describe(payload: Payload) -> str:
     parts = [payload["vehicle"], clock(payload["elapsed_s"]), f"SOC {payload['soc_pct']:.1f} % ({bounds(payload)})"]
     if figure := dashboard(payload):
         parts.append(f"dashboard {figure}")
-    if doing := activity(payload):
+    if doing := payload.get("activity"):
         parts.append(doing)
     if payload["bms_soc_pct"] is not None:
         parts.append(f"car {car_figure(payload)}")

@@ -93,7 +93,7 @@ def _known(payload: Payload) -> Iterator[tuple[str, Text]]:
     """The rows that not every vehicle has."""
     if figure := dashboard(payload):
         yield "Dashboard", Text(figure, "bold")
-    if doing := activity(payload):
+    if doing := payload.get("activity"):
         yield "Activity", Text(doing)
 
 

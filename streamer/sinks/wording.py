@@ -31,11 +31,6 @@ def dashboard(payload: Payload) -> str | None:
     return None if pct is None else f"{pct:.0f} %"
 
 
-def activity(payload: Payload) -> str | None:
-    """What the vehicle is doing, which a stale payload no longer knows."""
-    return None if payload["status"] == "stale" else payload.get("activity")
-
-
 def quantity(value: float | None, unit: str) -> str:
     """A value with its unit; a small one, such as a single cell's, gets a second decimal."""
     return "unknown" if value is None else f"{value:.{2 if abs(value) < 10 else 1}f} {unit}"

@@ -49,6 +49,5 @@ def test_view_names_the_model_and_says_whether_it_is_trusted(show, payload):
 def test_view_gives_the_dashboard_and_activity_only_where_known(show, payload):
     known = payload | {"display_soc_pct": 43.6, "activity": "charging"}
     assert all(part in show(known).lower() for part in ("dashboard", "44 %", "charging"))
-    assert "charging" not in show(known | {"status": "stale"})
     unknown = show(payload | {"display_soc_pct": None, "activity": None}).lower()
     assert not any(part in unknown for part in ("dashboard", "activity", "none"))
