@@ -11,18 +11,7 @@ from rich.table import Table
 from rich.text import Text
 
 from streamer.records.payload import Payload
-from streamer.sinks.wording import (
-    Note,
-    activity,
-    bounds,
-    car_figure,
-    clock,
-    dashboard,
-    printable,
-    quantity,
-    status,
-    trust,
-)
+from streamer.sinks.wording import Note, bounds, car_figure, clock, dashboard, printable, quantity, status, trust
 
 REFRESHES_PER_S = 4
 # Wider than this, labels and values drift too far apart to read at a glance.
