@@ -8,6 +8,7 @@ STATUS_TOPIC = "homeassistant/status"
 # Home Assistant drops a value after this many missed heartbeats.
 EXPIRY_HEARTBEATS = 6
 # Payload key: name, device class, unit, and whether it is only diagnostic.
+# Home Assistant makes an entity's id from its name, so a released name must not change.
 SENSORS = {
     "soc_pct": ("State of charge", "battery", "%", False),
     "soc_low_pct": ("State of charge, low bound", None, "%", True),
@@ -19,16 +20,23 @@ SENSORS = {
     "battery_temp_c": ("Battery temperature", "temperature", "°C", False),
     "ambient_temp_c": ("Ambient temperature", "temperature", "°C", False),
     "capacity_ah": ("Capacity", None, "Ah", True),
+    "display_soc_pct": ("State of charge, dashboard", "battery", "%", False),
+    "soh_pct": ("State of health", None, "%", False),
+    "soh_low_pct": ("State of health, low bound", None, "%", True),
+    "soh_high_pct": ("State of health, high bound", None, "%", True),
 }
+# In seconds in the payload, and shown in whole minutes.
+DURATIONS = {"time_to_target_s": "Time to target", "time_to_empty_s": "Time to empty"}
 
 
-def discovery(vehicle: str, prefix: str, heartbeat_s: float) -> tuple[str, str]:
-    """The topic and the payload. `prefix` is that of the vehicle's own topics."""
+def discovery(vehicle: str, prefix: str, heartbeat_s: float, *, commands: bool = False) -> tuple[str, str]:
+    """The topic and the payload. `prefix` is that of the vehicle's own topics; `commands` lets the user set the SOC."""
     device = f"soc-stream-{vehicle}"
 
     def component(key: str, name: str, **options: Any) -> dict[str, Any]:
         common = {"platform": "sensor", "name": name, "unique_id": f"{device}-{key}"}
-        common |= {"value_template": f"{{{{ value_json.{key} }}}}"}
+        # The state that an earlier release left on the broker may lack the key.
+        common |= {"value_template": f"{{{{ value_json.get('{key}') }}}}"}
         expiry = {"expire_after": round(EXPIRY_HEARTBEATS * heartbeat_s)}
         return common | expiry | {option: value for option, value in options.items() if value is not None}
 
@@ -58,6 +66,16 @@ def discovery(vehicle: str, prefix: str, heartbeat_s: float) -> tuple[str, str]:
     components["trusted"] = component(
         "trusted", "Trusted", platform="binary_sensor", value_template="{{ 'ON' if value_json.trusted else 'OFF' }}"
     )
+    components["activity"] = component(
+        "activity", "Activity", device_class="enum", options=["driving", "charging", "parked"]
+    )
+    for key, name in DURATIONS.items():
+        minutes = f"{{{{ (value_json.{key} / 60) | round if value_json.get('{key}') is number else None }}}}"
+        components[key] = component(
+            key, name, device_class="duration", unit_of_measurement="min", value_template=minutes
+        )
+    # A component that is merely left out stays in Home Assistant. One with nothing but its platform is removed.
+    components["set_soc"] = _set_soc(device, prefix) if commands else {"platform": "number"}
     config = {
         "device": {"identifiers": [device], "name": vehicle, "model": "soc-stream"},
         "origin": {"name": "soc-stream", "sw_version": version("soc-stream")},
@@ -67,3 +85,21 @@ def discovery(vehicle: str, prefix: str, heartbeat_s: float) -> tuple[str, str]:
         "components": components,
     }
     return f"homeassistant/device/{device}/config", json.dumps(config)
+
+
+def _set_soc(device: str, prefix: str) -> dict[str, Any]:
+    """A box and not a slider, which a stray touch would move."""
+    return {
+        "platform": "number",
+        "name": "Set state of charge",
+        "unique_id": f"{device}-set_soc",
+        "entity_category": "config",
+        "mode": "box",
+        "min": 0,
+        "max": 100,
+        "step": 0.1,
+        "unit_of_measurement": "%",
+        "value_template": "{{ value_json.soc_pct | round(1) }}",
+        "command_topic": f"{prefix}/set",
+        "command_template": '{"soc_pct": {{ value }} }',
+    }
