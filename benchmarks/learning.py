@@ -1,4 +1,4 @@
-"""--learn, through the real command: python -m benchmarks.learning [ROW... | kills]
+"""--learn, through the real command: python -m benchmarks.learning [ROW... | month | kills]
 
 Each row replays early data from a generic model, and then later data without its SOC into the same folder.
 """
@@ -20,14 +20,17 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib.figure import Figure
 
 from benchmarks import datasets
-from streamer.evaluation.metrics import Track, measure, pool
+from streamer.evaluation.metrics import Metrics, Track, measure, pool
+from streamer.evaluation.plots import COLOURS, png
 from streamer.records.trip import Trip
 
 DAY_S = 86400.0
 CAR, BUS = ("--model", "nmc", "--cells", "91"), ("--model", "lfp", "--cells", "156")
-MAX_MEMORY_MB = 500
+MAX_MEMORY_MB, MAX_MISLEADING_PCT = 500, 2.0
+MONTH_PLOT = Path(__file__).parents[1] / "docs/learning.png"
 KILLS, KILL_AFTER_S = 50, (0.5, 5.0)
 
 
@@ -106,8 +109,32 @@ def score(row: Row) -> bool:
         and (m.coverage_pct or 0) >= row.inside
         and (m.half_width_pct or 0) <= row.half_width
     )
+    return _print(row.label, m, met=met)
+
+
+def month() -> bool:
+    """The fleet car's whole month as one run with its SOC, from the generic model. Draws docs/learning.png."""
+    trips = [*datasets.fleet_car("train"), *datasets.fleet_car("test")]
+    with tempfile.TemporaryDirectory() as name:
+        track, models = replay(trips, Path(name), ROWS["car"].options, labelled=True)
+    day = (track.elapsed_s // DAY_S).astype(int)
+    days = {k: measure(track.rows(day == k)) for k in np.unique(day).tolist()}
+    figure = Figure(figsize=(9, 3.4), layout="constrained")
+    axes = figure.subplots()
+    noons, half_widths, errors = np.array([(k + 0.5, m.half_width_pct, m.rmse_pct) for k, m in days.items()], float).T
+    axes.plot(noons, half_widths, "o-", color=COLOURS["counter"], label="Half-width of the bounds")
+    axes.plot(noons, errors, "o-", color=COLOURS["fused"], label="Error (RMSE)")
+    changes = [track.elapsed_s[k] / DAY_S for k in range(1, len(models)) if models[k] != models[k - 1]]
+    axes.vlines(changes, 0, 1, "grey", "dotted", transform=axes.get_xaxis_transform(), label="A new model")
+    axes.set(xlabel="Days", ylabel="Points of SOC", xlim=(0, max(days) + 1), ylim=(0, None))
+    MONTH_PLOT.write_bytes(png(figure))
+    m = measure(track)
+    return _print("Fleet car, all along its month", m, met=(m.misleading_pct or 0) <= MAX_MISLEADING_PCT)
+
+
+def _print(label: str, m: Metrics, *, met: bool) -> bool:
     figures = f"{m.rmse_pct:.2f} | {m.coverage_pct:.1f} % | {m.half_width_pct:.1f} | {m.misleading_pct:.1f} %"
-    print(f"| {row.label} | {figures} |", *(() if met else ("MISSED",)), flush=True)
+    print(f"| {label} | {figures} |", *(() if met else ("MISSED",)), flush=True)
     return met
 
 
@@ -162,7 +189,7 @@ def _unix_s(trip: Trip) -> np.typing.NDArray[np.float64]:
 
 def main() -> int:
     logging.disable(logging.WARNING)
-    others = {"kills": kills}
+    others = {"month": month, "kills": kills}
     if unknown := set(names := sys.argv[1:] or [*ROWS, *others]) - {*ROWS, *others}:
         raise SystemExit(f"No row {unknown.pop()}. Choose from: {', '.join([*ROWS, *others])}.")
     print("| Learnt from | RMSE | Inside | Half-width | Misleading |\n|---|---|---|---|---|", flush=True)

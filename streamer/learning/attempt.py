@@ -1,5 +1,6 @@
 """Fit a model to all but the newest spells, and set it against the one in use on those."""
 
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -15,20 +16,23 @@ from streamer.learning.history import Rows, read_rows
 from streamer.learning.job import Answer, Request
 from streamer.learning.ledger import model_path
 from streamer.learning.own_labels import own_labels
+from streamer.learning.unseen import jump_share
+from streamer.records.trip import Trip
 from streamer.training.calibrate import track_of
 from streamer.training.steps import SavedSteps
 from streamer.training.train import train
 
 # A new model's bounds must hold this share of the newest rows, and mislead on no more than this one.
 MIN_INSIDE_PCT, MAX_MISLEADING_PCT = 85.0, 2.0
-# The interval score of 95 % bounds is their width, and this many times the distance by which they miss.
-MISS_WEIGHT = 40.0
-# With a better score, the RMSE may be worse by this much, which is chance on a drive or two.
-RMSE_SLACK_PCT = 0.3
+# The interval score of 95 % bounds is their half-width, and this many times the distance by which they miss.
+MISS_WEIGHT = 20.0
+# Of that score and the RMSE, one must be better. The other may be worse by this much, which is chance on one drive.
+SLACK_PCT = 0.3
 MIN_JUDGED_ROWS = 50
-# A learnt model runs on later days than any that it saw, which may be off by this standard deviation in points; and
-# by the second if its labels were counted, and not read from a car.
-LATER_SPREAD_PCT, OWN_LABELS_SPREAD_PCT = 0.8, 1.5
+# Later days are less like the history than its own days are, so bounds that rest on the voltage are widened this much.
+LATER_FACTOR = 1.5
+# Labels that were counted, and not read from a car, are off by this standard deviation in points.
+OWN_LABELS_SPREAD_PCT = 1.5
 # A model is short of data below this SOC, or above this one, or within fewer degrees than this.
 LOW_PCT, HIGH_PCT, MIN_TEMP_RANGE_C = 30.0, 78.0, 15.0
 
@@ -55,12 +59,19 @@ def _answer(folder: Path, request: Request) -> Answer:
         return Answer(False, "too little could be believed, as the car's SOC or a sensor was at fault")
     steps = SavedSteps(folder / "job" / "steps")
     model = train([seen], name=request.name, cells=rival.cells, capacity_ah=request.capacity_ah, steps=steps)
-    model = model.for_other_battery(LATER_SPREAD_PCT if request.labelled else OWN_LABELS_SPREAD_PCT)
+    model = _for_later_days(model, seen, labelled=request.labelled)
     tracks = [steps.run(partial(track_of, each, unseen)) for each in (model, rival)]
     better, outcome = compare(*tracks)
     if better:
         save_model(model, model_path(folder, request.number))
     return Answer(better, outcome, needs(model))
+
+
+def _for_later_days(model: Model, seen: Trip, *, labelled: bool) -> Model:
+    noise = replace(model.noise, jump_share=jump_share(seen, model.capacity_ah))
+    if not labelled:
+        return replace(model.for_other_battery(OWN_LABELS_SPREAD_PCT), noise=noise, given_capacity=True)
+    return replace(model, noise=noise if model.flat else replace(noise, bound_sigmas=LATER_FACTOR * noise.bound_sigmas))
 
 
 def _labelled_rows(folder: Path, request: Request, rival: Battery) -> Rows | None:
@@ -86,7 +97,8 @@ def compare(new: Track, old: Track) -> tuple[bool, str]:
     )
     if (ours.coverage_pct or 0) < MIN_INSIDE_PCT or (ours.misleading_pct or 0) > MAX_MISLEADING_PCT:
         return False, f"the new model's bounds held only {ours.coverage_pct:.0f} % of the time"
-    if _interval_score(new) >= _interval_score(old) or ours.rmse_pct > theirs.rmse_pct + RMSE_SLACK_PCT:
+    gains_pct = (_interval_score(old) - _interval_score(new), theirs.rmse_pct - ours.rmse_pct)
+    if max(gains_pct) <= 0 or min(gains_pct) < -SLACK_PCT:
         return False, f"the new model was no better: {figures}"
     return True, f"the new model took over: {figures}"
 
@@ -108,4 +120,4 @@ def needs(model: Model) -> list[str]:
 
 def _interval_score(track: Track) -> float:
     miss_pct = np.maximum(np.maximum(track.low_pct - track.reference_pct, track.reference_pct - track.high_pct), 0)
-    return float(np.nanmean(track.high_pct - track.low_pct + MISS_WEIGHT * miss_pct))
+    return float(np.nanmean((track.high_pct - track.low_pct) / 2 + MISS_WEIGHT * miss_pct))

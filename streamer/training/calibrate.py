@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from streamer.estimation.battery.model import Battery, Model
+from streamer.estimation.battery.noise import NORMAL_SIGMAS
 from streamer.estimation.estimator import Estimator
 from streamer.evaluation.evaluate import run_trip
 from streamer.evaluation.metrics import Track, pool
@@ -14,7 +15,7 @@ from streamer.records.trip import Trip
 from streamer.training.passages import ticks_in
 from streamer.training.steps import Steps
 
-COVERAGE, NORMAL_SIGMAS = 0.95, 1.96
+COVERAGE = 0.95
 # Errors last a whole outing, so n groups are about n observations: aim higher when they are few, as conformal
 # prediction does, but not at the single worst second.
 MAX_AIM = 0.99

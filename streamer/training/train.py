@@ -12,11 +12,11 @@ import numpy as np
 from streamer.estimation.battery.features import CURRENT, REFERENCE_TEMP_C, VOLTAGE, WARMTH, Array
 from streamer.estimation.battery.forest import INPUT_NAMES
 from streamer.estimation.battery.model import Coverage, Model, Range
-from streamer.estimation.battery.noise import Noise, Spread
+from streamer.estimation.battery.noise import NORMAL_SIGMAS, Noise, Spread
 from streamer.estimation.errors import InputError
 from streamer.evaluation.metrics import measure
 from streamer.records.trip import Trip
-from streamer.training.calibrate import NORMAL_SIGMAS, bound_sigmas, rescaled, run_trials
+from streamer.training.calibrate import bound_sigmas, rescaled, run_trials
 from streamer.training.fit_circuit import fit_circuit
 from streamer.training.fit_familiarity import fit_familiarity
 from streamer.training.fit_forest import export_forest, fit_forest, forest_problem, without_outing_offsets

@@ -61,6 +61,8 @@ class Battery:
     spread: Spread = field(default=Spread(), repr=False)
     generic: bool = False
     """Whether it stands for a chemistry, and must be given a pack's size."""
+    given_capacity: bool = False
+    """Whether its labels were counted against a capacity that was given, so that they measure none."""
     card: Mapping[str, Any] = field(default_factory=dict, repr=False)
     """What training measured. The estimator does not read it."""
     earlier: tuple[Array, Array] | None = field(default=None, repr=False)

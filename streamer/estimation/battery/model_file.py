@@ -71,7 +71,7 @@ def save_model(model: Battery, path: Path) -> None:
     """Write a model; the same model always gives the same bytes."""
     metadata = {
         "version": MODEL_VERSION,
-        **{key: getattr(model, key) for key in ("name", "cells", "capacity_ah", "generic", "card")},
+        **{key: getattr(model, key) for key in ("name", "cells", "capacity_ah", "generic", "given_capacity", "card")},
         **{key: asdict(getattr(model, key)) for key in ("coverage", "spread")},
     }
     arrays: dict[str, Any] = {"circuit": model.circuit.table}
@@ -136,6 +136,7 @@ def _battery(metadata: dict[str, Any], arrays: Arrays) -> dict[str, Any]:
         ),
         "spread": Spread(**{key: _number(value, 0) for key, value in dict(metadata["spread"]).items()}),
         "generic": bool(metadata["generic"]),
+        "given_capacity": bool(metadata.get("given_capacity")),
         "card": card,
         "earlier": (arrays["earlier_circuit"], arrays["earlier_forest"]) if "earlier_circuit" in arrays else None,
     }
@@ -148,6 +149,7 @@ def _noise(noise: dict[str, Any]) -> Noise:
         voltage_share=_number(noise["voltage_share"], 0.01, 0.99),
         capacity_share=_number(noise["capacity_share"], 0),
         bound_sigmas=_number(noise["bound_sigmas"], 1),
+        jump_share=_number(noise.get("jump_share", 1), 0, 1),
     )
 
 

@@ -9,6 +9,9 @@ from math import hypot, inf
 
 from streamer.estimation.battery.features import RC_TAUS_S
 
+# A normal distribution holds 95 % within this many standard deviations.
+NORMAL_SIGMAS = 1.96
+
 
 @dataclass(frozen=True, slots=True)
 class Horizon:
@@ -58,6 +61,8 @@ class Noise:
     capacity_share: float
     """The standard deviation of the capacity from trip to trip, as a share of it."""
     bound_sigmas: float
+    jump_share: float = 1.0
+    """The share of the usual chance that a gap hides a charge or a drive. --learn knows the logger, and sets it."""
 
     @property
     def level_v(self) -> float:

@@ -46,20 +46,22 @@ class Gap:
         """Whether the logger stopped or started while the battery was in use."""
         return min(self.before_c, self.after_c) < DRIVING_C or max(self.before_c, self.after_c) > CHARGING_C
 
-    def jumps(self, patchiness: float = 0.0) -> list[tuple[float, float]]:
+    def jumps(self, patchiness: float = 0.0, usual_share: float = 1.0) -> list[tuple[float, float]]:
         """The chance of each thing that may have gone unseen, and how far at most it moved the SOC.
 
-        `patchiness` is the share of this logger's long gaps that were `cut_off`.
+        `patchiness` is the share of this logger's long gaps that were `cut_off`. `usual_share` scales every chance but
+        that of a charge which was under way.
         """
         if self.length_s <= MIN_JUMP_GAP_S:
             return []
         low_c, high_c = sorted((self.before_c, self.after_c))
         span_pct, share = self.length_s * PCT_PER_C_SECOND, min(self.length_s / LONG_GAP_S, 1.0)
-        share *= 1 + PATCHY_FACTOR * patchiness
+        share *= (1 + PATCHY_FACTOR * patchiness) * usual_share
+        edge_chance = EDGE_CHANCE * usual_share
         jumps = [(share * CHARGE_CHANCE, UNSEEN_RATE_C * span_pct), (share * DRIVE_CHANCE, -UNSEEN_DRIVE_C * span_pct)]
         if self.length_s > MAX_BRIDGED_S and high_c > CHARGING_C:
-            jumps.append((CHARGED_ON_CHANCE if self.before_c > CHARGING_C else EDGE_CHANCE, 2 * high_c * span_pct))
+            jumps.append((CHARGED_ON_CHANCE if self.before_c > CHARGING_C else edge_chance, 2 * high_c * span_pct))
         if self.length_s > MAX_BRIDGED_S and low_c < DRIVING_C:
-            jumps.append((EDGE_CHANCE, -min(DRIVE_ON_C * span_pct, DRIVE_ON_PCT)))
+            jumps.append((edge_chance, -min(DRIVE_ON_C * span_pct, DRIVE_ON_PCT)))
         total = sum(chance for chance, _ in jumps)
         return [(chance * min(MAX_CHANCE / total, 1.0), reach_pct) for chance, reach_pct in jumps]

@@ -116,9 +116,8 @@ class Search:
     def predict(self, interval: Interval, moved_pct: float, variance_pct2: float, scale_sigma: float) -> None:
         """Move on by the filter's count, whose scale is known to `scale_sigma`."""
         self.shift_pct += moved_pct
-        self.variance_pct2 += (
-            1 + PATCHY_VARIANCE * self.patchiness
-        ) * variance_pct2 + scale_sigma**2 * TYPICAL_DEPTH_PCT * abs(moved_pct)
+        counted_pct2 = (1 + PATCHY_VARIANCE * self._missing) * variance_pct2
+        self.variance_pct2 += counted_pct2 + scale_sigma**2 * TYPICAL_DEPTH_PCT * abs(moved_pct)
         self.unread_s += interval.counted_s + interval.gap_s
         self.unread_pct += moved_pct
 
@@ -127,7 +126,7 @@ class Search:
         self._catch_up()
         if gap.length_s > MAX_BRIDGED_S:
             self.patchiness += (gap.cut_off - self.patchiness) / PATCHY_GAPS
-        if not (jumps := gap.jumps(self.patchiness)):
+        if not (jumps := gap.jumps(self._missing, self._model.noise.jump_share)):
             return
         errors = self.chance @ self.table
         parts = [((1 - sum(chance for chance, _ in jumps)) * self.chance, self.table)]
@@ -169,6 +168,11 @@ class Search:
         low_pct, *middle, high_pct = found.tolist()
         sigma_pct = sqrt(((middle[-1] - middle[0]) / MIDDLE_SIGMAS) ** 2 + STEP_PCT**2 / 12 + self.variance_pct2)
         return Whereabouts(sum(middle) / len(middle), sigma_pct, low_pct, high_pct)
+
+    @property
+    def _missing(self) -> float:
+        """Breaking off in use is only a sign that a logger misses things. Labels can show that this one does not."""
+        return self.patchiness * self._model.noise.jump_share
 
     def _explain(self, features: RollingFeatures, doubt: float, fade: float) -> tuple[Array, Array, Array]:
         """At each SOC: the voltage less the circuit's, the size of each lasting error, and the variance of the rest."""
