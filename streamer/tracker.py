@@ -33,7 +33,9 @@ class Tracker:
             self.payloads.next_seq += 1
         elif estimate := self.estimator.step(item.sample):
             self.newest = estimate
-            payload, last = self.payloads.build(estimate, item), self._last
+            if item.filled:
+                return None
+            payload, last = self.payloads.build(estimate, item, self.estimator.outlook), self._last
             since_s = inf
             if last and (last["status"], last["trusted"]) == (payload["status"], payload["trusted"]):
                 since_s = estimate.elapsed_s - last["elapsed_s"]

@@ -87,7 +87,7 @@ def _main_parser() -> _Parser:
     commands = "\n".join(f"  {name:<10}{summary}" for name, summary in SUBCOMMANDS.items())
     parser = _Parser(
         prog=PROGRAM,
-        usage="%(prog)s (--demo | --replay FILE | --can BUS | --elm327 PORT) [options]\n"
+        usage="%(prog)s (--gateway NAME | --can BUS | --elm327 PORT | --replay FILE | --demo) [options]\n"
         "       %(prog)s COMMAND [--help] ...",
         description=f"Estimate a battery's state of charge, with bounds, and publish it.\n\ncommands:\n{commands}",
         formatter_class=argparse.RawDescriptionHelpFormatter,

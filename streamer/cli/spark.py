@@ -23,7 +23,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--checkpoint", metavar="FOLDER", help="keep state here, and read only files that are new")
     parser.add_argument("--follow", action="store_true", help="with --checkpoint, wait for more files")
     parser.add_argument("--conf", metavar="KEY=VALUE", action="append", help="a setting of Spark; repeatable")
-    model_options.add_max_error_argument(parser)
+    model_options.add_payload_arguments(parser)
     config.add_argument(parser, "vehicles")
     model_options.add_arguments(parser)
 

@@ -42,7 +42,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="keep the state and unsent estimates here (default if live: ~/.local/state/soc-stream/ID)",
     )
     model_options.add_learn_argument(group)
-    model_options.add_max_error_argument(group)
+    model_options.add_payload_arguments(group)
     sink_options.add_arguments(parser)
     model_options.add_arguments(parser)
     trip_options.add_arguments(parser)
@@ -65,9 +65,10 @@ def run(namespace: argparse.Namespace) -> int:
     with open_store(folder, vehicle) as store, ExitStack() as stack:
         learnt = folder / FOLDER_NAME if folder and namespace.learn else None
         if learnt and (model := learnt_model(learnt, choice.model)) is not choice.model:
-            choice = model_options.Choice(model)
+            choice = model_options.Choice(model, nameplate=choice.nameplate)
         estimator = Estimator(choice.model, initial_soc_pct=namespace.initial_soc)
-        payloads = PayloadBuilder(vehicle, start_unix_s=time.time(), max_error_pct=namespace.max_error)
+        payloads = PayloadBuilder(vehicle, time.time(), max_error_pct=namespace.max_error)
+        payloads.target_soc_pct, payloads.nameplate = namespace.target_soc, choice.nameplate
         tracker = Tracker(estimator, payloads, namespace.publish_interval)
         keeper = Keeper(store, tracker, live=source.live, queue=not namespace.no_mqtt, any_model=namespace.learn)
         stack.callback(keeper.save)
@@ -79,10 +80,14 @@ def run(namespace: argparse.Namespace) -> int:
             learner = Learner(learnt, source.choice.model, tracker, dated=not source.live)
             stack.callback(learner.close)
             readings = learner.listening(readings, live=source.live)
-        title = f"{vehicle}: {source.name}"
-        sinks = sink_options.from_arguments(
-            namespace, store, title, live=source.live, note=lambda: learner.progress if learner else None
+        stream = sink_options.Stream(
+            f"{vehicle}: {source.name}",
+            source.live,
+            source.patience_s,
+            note=lambda: learner.progress if learner else None,
+            set_soc=keeper.set_soc,
         )
+        sinks = sink_options.from_arguments(namespace, store, stream)
         asyncio.run(service.serve(readings, tracker, keeper, sinks))
     return 0
 

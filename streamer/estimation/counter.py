@@ -12,6 +12,12 @@ class Counter:
     initial_soc_pct: float | None
     soc_pct: float | None = None
 
+    def reset(self, soc_pct: float) -> None:
+        if self.soc_pct is None:
+            self.initial_soc_pct = soc_pct
+        else:
+            self.soc_pct = soc_pct
+
     def count(self, charge_pct: float, estimate_pct: float, *, jumped: bool = False) -> float:
         if self.soc_pct is None:
             self.soc_pct = estimate_pct if self.initial_soc_pct is None else self.initial_soc_pct

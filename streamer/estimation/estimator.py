@@ -8,6 +8,7 @@ from streamer.estimation.checks.clock import MAX_STEP_S, Clock
 from streamer.estimation.checks.probation import Probation
 from streamer.estimation.errors import InputError
 from streamer.estimation.fused import Fused
+from streamer.estimation.outlook.outlook import Outlook
 from streamer.estimation.published.estimator import Regression
 from streamer.estimation.published.method import PublishedModel
 from streamer.estimation.snapshot import Method, pack_state, unpack_state
@@ -22,9 +23,9 @@ class Estimator:
     """
 
     def __init__(self, model: Battery, *, initial_soc_pct: float | None = None, use_forest: bool = True) -> None:
-        if initial_soc_pct is not None and not 0 <= initial_soc_pct <= 100:
-            raise InputError(f"{initial_soc_pct} is not a state of charge. Give a percentage from 0 to 100.")
-        self.model = model
+        if initial_soc_pct is not None:
+            _check_soc(initial_soc_pct)
+        self.model, self.outlook = model, Outlook()
         self.refusal: str | None = None
         """Why the newest sample cannot be from this battery, if it cannot."""
         self._use_forest = use_forest
@@ -37,18 +38,29 @@ class Estimator:
             return None
         self.refusal = self._method.screen.refusal(sample)
         self._method = self._probation.review(self._method, sample, self._clock.elapsed_s)
-        return self._method.step(sample, self._clock, unconfirmed=self._probation.before is not None)
+        if estimate := self._method.step(sample, self._clock, unconfirmed=self._probation.before is not None):
+            self.outlook.follow(estimate, self._method.screen.current_c * self.model.capacity_ah)
+        return estimate
+
+    def set_soc(self, soc_pct: float) -> None:
+        """Say what the SOC is now. It is trusted as `initial_soc_pct` is, and the capacity stays."""
+        _check_soc(soc_pct)
+        for method in filter(None, (self._method, self._probation.before)):
+            method.counter.reset(soc_pct)
+            if isinstance(method, Fused):
+                method.fusion.give(soc_pct)
 
     def snapshot(self) -> bytes:
         """The whole state, in a versioned form that `restore` takes."""
-        return pack_state(self._clock, self._method, self._probation.before)
+        return pack_state(self._clock, self._method, self._probation.before, self.outlook)
 
     def restore(self, snapshot: bytes, *, any_model: bool = False) -> None:
         """Go on exactly where a snapshot was taken. One that is damaged, or another model's, raises InputError.
 
         With `any_model`, SOC, bounds and capacity carry over from any model with as many cells.
         """
-        self._clock, self._method, self._probation.before = unpack_state(snapshot, self._new_method, any_model)
+        state = unpack_state(snapshot, self._new_method, any_model)
+        self._clock, self._method, self._probation.before, self.outlook = state
 
     def adopt(self, model: Battery) -> None:
         """Go on with another model of the same battery."""
@@ -68,7 +80,7 @@ class Estimator:
         off_s = min(max(off_s, 2 * MAX_COUNTED_GAP_S), MAX_STEP_S) if isfinite(off_s) else MAX_STEP_S
         self._method.screen.interrupt(self._clock.elapsed_s + off_s)
         self._method.features.lengthen_step(self._clock.elapsed_s + off_s)
-        self._clock = Clock()
+        self._clock, self.outlook.elapsed_s = Clock(), None
 
     def _new_method(self, initial_soc_pct: float | None = None) -> Method:
         if isinstance(self.model, PublishedModel):
@@ -76,3 +88,8 @@ class Estimator:
         if isinstance(self.model, Model):
             return Fused(self.model, initial_soc_pct, use_forest=self._use_forest)
         raise TypeError("Estimator needs a model from load_model.")
+
+
+def _check_soc(soc_pct: float) -> None:
+    if not 0 <= soc_pct <= 100:
+        raise InputError(f"{soc_pct} is not a state of charge. Give a percentage from 0 to 100.")

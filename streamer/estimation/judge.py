@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from math import copysign, exp, hypot
 
 from streamer.estimation.battery.model import Battery, Model
+from streamer.estimation.battery.noise import NORMAL_SIGMAS
 from streamer.estimation.checks.faults import Faults
 from streamer.estimation.checks.novelty import OUTSIDE
 from streamer.estimation.checks.screen import Admitted
@@ -21,6 +22,12 @@ DEGRADED_FACTOR, DEGRADED_PCT = 1.25, 1.0
 # Until its capacity is measured, another battery, or one whose voltage would not tell, may have lost 30 % of it.
 # It then moves this much further than counted.
 AGED_SCALE = 0.43
+
+# The capacity counts as measured once this share of the doubt of it is left, and its standard deviation is below this.
+MEASURED_SHARE, MAX_CAPACITY_SIGMA = 0.6, 0.15
+# It is measured against the model's curve, whose slope errs by this share for each point of its spread. Where training
+# saw nothing, the car's scale may be stretched by the second, as a Leaf's is. The third is a cell's gain from a rest.
+SLOPE_PER_SPREAD, UNSEEN_STRETCH, RESTED_SHARE = 0.02, 0.18, 0.012
 
 MISFIT, NO_TEMP = "the voltage does not fit the model", "no battery temperature"
 
@@ -75,6 +82,7 @@ def report(
     """The estimate, in the pack's own units."""
     sample, soc_pct = reading.sample, verdict.soc_pct
     capacity_ah = battery.capacity_ah * (1 - belief.fade if belief else 1)
+    factor = None if belief is None or is_sensor_fault(verdict.reason) else _capacity_factor(battery, belief)
     return Estimate(
         elapsed_s=reading.elapsed_s,
         soc_pct=soc_pct,
@@ -93,7 +101,20 @@ def report(
         status="degraded" if verdict.reason else "ok",
         reason=verdict.reason,
         model=battery.name,
+        capacity_low_ah=factor and capacity_ah / factor,
+        capacity_high_ah=factor and capacity_ah * factor,
     )
+
+
+def _capacity_factor(battery: Battery, belief: Belief) -> float | None:
+    """By how much the capacity may be off either way, once it has been measured."""
+    if battery.given_capacity or belief.unknown_scale_share > MEASURED_SHARE:
+        return None
+    low_pct, high_pct = battery.coverage.soc_pct
+    unseen = max(1 - (high_pct - low_pct) / 100, 0.0)
+    of_model = hypot(SLOPE_PER_SPREAD * battery.spread.soc_pct, UNSEEN_STRETCH * unseen, RESTED_SHARE)
+    sigma = hypot(belief.scale_sigma * (1 - belief.fade), of_model)
+    return exp(NORMAL_SIGMAS * sigma) if sigma < MAX_CAPACITY_SIGMA else None
 
 
 def is_sensor_fault(reason: str | None) -> bool:

@@ -17,10 +17,12 @@ from streamer.estimation.battery.model import SAME_CAPACITY_SHARE
 from streamer.estimation.checks.clock import Clock
 from streamer.estimation.errors import InputError
 from streamer.estimation.fused import Fused
+from streamer.estimation.outlook.outlook import Outlook
 from streamer.estimation.published.estimator import Regression
 
 Method = Fused | Regression
 Layout = Mapping[str, str]
+State = tuple[Clock, Method, Method | None, Outlook]
 
 STATE_VERSION = 2
 CHECKSUM_BYTES = 4
@@ -80,13 +82,18 @@ _FUSED_SINCE_2: Layout = {
 FUSED = {1: _FUSED, 2: {**_FUSED, **_FUSED_SINCE_2}}
 PUBLISHED = {1: {**_SHARED, "ticks": "ticks"}, 2: {**_SHARED, **_SHARED_SINCE_2, "ticks": "ticks"}}
 SEARCH = _same("", "fusion.search", "shift_pct variance_pct2 unread_s unread_pct patchiness")
+OUTLOOK: Layout = {
+    **{name: name for name in ("elapsed_s", "driven_s", "drive_c")},
+    **_same("", "activity", "doing still_s inflow_s"),
+    **_same("charges.", "charges", "past age_s level_c bins"),
+}
 SUSPECT = {name: name for name in ("state", "wide_variance", "narrow_variance", "trust", "start", "age_s", "limit")}
 # The arrays, in their order. That of the filter's states, and of the tables' columns, is part of the format too.
 FUSED_ARRAYS = ("fusion.filter.ekf.x", "fusion.filter.ekf.P", "features.frame")
 SEARCH_ARRAYS = ("fusion.search.chance", "fusion.search.table")
 
 
-def pack_state(clock: Clock, method: Method, before_first: Method | None) -> bytes:
+def pack_state(clock: Clock, method: Method, before_first: Method | None, outlook: Outlook | None = None) -> bytes:
     """Store everything that the next estimate depends on."""
     model, stages, arrays = method.model, _stages(clock, method), list[str]()
     head: dict[str, Any] = {"version": STATE_VERSION, "model": model.fingerprint}
@@ -94,6 +101,8 @@ def pack_state(clock: Clock, method: Method, before_first: Method | None) -> byt
     head["generic"] = model.generic
     head["progress"] = _read(stages, (FUSED if isinstance(method, Fused) else PUBLISHED)[STATE_VERSION])
     head["progress"]["before_first"] = before_first and pack_state(clock, before_first, None).hex()
+    if outlook:
+        head["outlook"] = _read(outlook, OUTLOOK)
     if isinstance(method, Fused):
         head["suspects"] = [_read(suspect, SUSPECT) for suspect in method.fusion.filter.suspects]
         arrays += FUSED_ARRAYS
@@ -106,9 +115,7 @@ def pack_state(clock: Clock, method: Method, before_first: Method | None) -> byt
     return zlib.crc32(body).to_bytes(CHECKSUM_BYTES) + body
 
 
-def unpack_state(
-    snapshot: bytes, new_method: Callable[[], Method], any_model: bool = False
-) -> tuple[Clock, Method, Method | None]:
+def unpack_state(snapshot: bytes, new_method: Callable[[], Method], any_model: bool = False) -> State:
     """The reverse of `pack_state`. With `any_model`, a state carries over from any model with as many cells."""
     body = snapshot[CHECKSUM_BYTES:]
     if not body or zlib.crc32(body) != int.from_bytes(snapshot[:CHECKSUM_BYTES]):
@@ -121,7 +128,7 @@ def unpack_state(
         raise InputError(DAMAGED) from None
 
 
-def _unpack(body: bytes, new_method: Callable[[], Method], any_model: bool) -> tuple[Clock, Method, Method | None]:
+def _unpack(body: bytes, new_method: Callable[[], Method], any_model: bool) -> State:
     line, _, numbers = body.partition(b"\n")
     head, clock, method = json.loads(line), Clock(), new_method()
     if head["version"] > STATE_VERSION:
@@ -132,8 +139,10 @@ def _unpack(body: bytes, new_method: Callable[[], Method], any_model: bool) -> t
     else:
         _write(stages, PUBLISHED[head["version"]], head["progress"])
         method.ticks = stages.ticks
-    before = head["progress"]["before_first"]
-    return clock, method, unpack_state(bytes.fromhex(before), new_method, any_model)[1] if before else None
+    before, outlook = head["progress"]["before_first"], Outlook()
+    if "outlook" in head:
+        _write(outlook, OUTLOOK, head["outlook"])
+    return clock, method, unpack_state(bytes.fromhex(before), new_method, any_model)[1] if before else None, outlook
 
 
 def _capacity_ratio(head: dict[str, Any], method: Method, any_model: bool) -> float | None:

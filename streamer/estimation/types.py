@@ -42,6 +42,9 @@ class Estimate:
     status: Status
     reason: str | None
     model: str = ""
+    capacity_low_ah: float | None = None
+    capacity_high_ah: float | None = None
+    """The capacity's 95 % bounds, once it has been measured."""
 
 
 def percent(value: float) -> float:

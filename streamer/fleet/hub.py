@@ -7,13 +7,17 @@ from collections import deque
 from collections.abc import Callable
 from math import inf
 
-from streamer.fleet.inputs import BadPayloadError, Input, Inputs
+from streamer.fleet.inputs import Inputs, Route
 from streamer.fleet.link import MAX_UNACKNOWLEDGED, Link
 from streamer.fleet.metrics import Metrics
 from streamer.fleet.shard import Answer
+from streamer.fleet.vehicle import Item
 from streamer.fleet.workers import Workers
 from streamer.mqtt.broker_address import BrokerAddress
 from streamer.mqtt.connection import TOPIC_ROOT
+from streamer.records.nameplate import Nameplate
+from streamer.records.reading import Silence
+from streamer.sources.live.gateways.messages import BadPayloadError
 
 log = logging.getLogger(__name__)
 
@@ -30,11 +34,17 @@ DRAIN_TIMEOUT_S = 10.0
 
 class Hub:
     def __init__(
-        self, broker: BrokerAddress, name: str, inputs: list[Input], workers: Workers, max_vehicles: int
+        self,
+        broker: BrokerAddress,
+        name: str,
+        routes: list[Route],
+        nameplate_for: Callable[[str], Nameplate],
+        workers: Workers,
+        max_vehicles: int,
     ) -> None:
         self.metrics = Metrics()
-        self._inputs, self._workers, self._max_vehicles = Inputs(inputs), workers, max_vehicles
-        self._link = Link(broker, name, [each.subscription for each in inputs], self._receive)
+        self._inputs, self._workers, self._max_vehicles = Inputs(routes, nameplate_for), workers, max_vehicles
+        self._link = Link(broker, name, [each.subscription for each in routes], self._receive)
         # A kill left its vehicles online.
         self._unsent = deque((name, "availability", "offline") for name in workers.known if workers.after_kill)
         self._answers: dict[int, Answer] = {}
@@ -84,9 +94,8 @@ class Hub:
             if not (link.socket and (link.has_read_ahead or select.select(sockets, [], [], 0)[0])):
                 break
             link.read()
-        for vehicle, row in self._inputs.settled(time.time()):
-            self.metrics.samples.inc()
-            self._workers.put(vehicle, [row])
+        for vehicle, items in self._inputs.due(time.time()) if link.socket else self._inputs.interrupt():
+            self._put(vehicle, items)
         now_s = time.monotonic()
         for k, worker in enumerate(workers):
             if worker in ready:
@@ -102,21 +111,22 @@ class Hub:
     def _receive(self, topic: str, payload: bytes, retained: bool) -> None:
         known = self._workers.known
         try:
-            vehicle, source = self._inputs.match(topic)
+            vehicle, route = self._inputs.match(topic)
             if vehicle not in known and len(known) >= self._max_vehicles:
                 raise BadPayloadError(f"there are already {self._max_vehicles} vehicles; raise --max-vehicles")
-            if retained and "time_s" not in source.keys:
-                return  # Its age is unknown.
-            rows, fault = self._inputs.read(vehicle, source, payload, time.time())
+            rows, fault = self._inputs.read(vehicle, route, payload, time.time(), retained=retained)
         except BadPayloadError as error:
             return self._refuse(topic, str(error))
         if fault:
             self._refuse(topic, fault)
-        if rows or "time_s" not in source.keys:
+        if rows or (route.gateway and not retained):
             known.add(vehicle)
         if rows:
-            self.metrics.samples.inc(len(rows))
-            self._workers.put(vehicle, rows)
+            self._put(vehicle, rows)
+
+    def _put(self, vehicle: str, items: list[Item]) -> None:
+        self.metrics.samples.inc(len(items) - isinstance(items[-1], Silence))
+        self._workers.put(vehicle, items)
 
     def _refuse(self, topic: str, fault: str) -> None:
         self.metrics.bad.inc()

@@ -15,7 +15,7 @@ class Learning:
     def new_vehicle(self, name: str, assignments: Assignments) -> Vehicle:
         """With its learnt model, if it has one. If its folder cannot be used, InputError says why."""
         folder, base = self.folder / name, assignments.model_for(name)
-        vehicle = Vehicle(name, learnt_model(folder, base), assignments.max_error_pct)
+        vehicle = assignments.new_vehicle(name, learnt_model(folder, base))
         # No vehicle's id has a dot. Whichever worker holds the lock on such a file may train.
         slots = [self.folder / f"training.{k}" for k in range(self.trainings)]
         vehicle.learner = Learner(folder, base, vehicle.tracker, dated=True, slots=slots)

@@ -11,8 +11,9 @@ from pathlib import Path
 
 from streamer.estimation.errors import InputError
 from streamer.fleet.learning import Learning
-from streamer.fleet.vehicle import Assignments, Row, Vehicle
+from streamer.fleet.vehicle import Assignments, Item, Vehicle
 from streamer.records.payload import Payload, as_stale, to_json
+from streamer.records.reading import Reading
 
 FILE_NAME, VERSION = "fleet.sqlite3", 1
 SCHEMA = """
@@ -27,7 +28,7 @@ HISTORY_AFTER_S = 120.0
 RESERVED_SEQS = 100_000
 SWEEP_EVERY_S, BUSY_TIMEOUT_S = 1.0, 30.0
 
-Batch = list[tuple[str, list[Row]]]
+Batch = list[tuple[str, list[Item]]]
 
 
 @dataclass(slots=True)
@@ -51,6 +52,8 @@ class _Active:
     estimated_s: float = 0.0
     stated_s: float = 0.0
     refused: bool = False
+    watched: bool = False
+    """Whether its gateway's feed has yet to say that it is silent. It may rightly send nothing for minutes."""
 
 
 class Shard:
@@ -70,6 +73,7 @@ class Shard:
         for name, rows in batch:
             active = self._active.get(name) or self._load(name, now_s, answer)
             active.heard_s, active.changed_s = now_s, active.changed_s or now_s
+            active.watched = isinstance(rows[-1], Reading)
             for payload in filter(None, map(active.vehicle.step, rows)):
                 answer.messages.append((name, "estimates", to_json(payload)))
                 active.newest, active.estimated_s, estimated[name] = payload, now_s, active
@@ -114,7 +118,9 @@ class Shard:
         if (state := active.newest) is None:
             return
         age_s = time.time() - state["time"]
-        if age_s > HISTORY_AFTER_S or now_s - active.estimated_s >= STALE_AFTER_S:
+        old = age_s > HISTORY_AFTER_S or now_s - active.estimated_s >= STALE_AFTER_S
+        # A feed cannot tell that the estimator has no use for its readings.
+        if old and state["status"] != "stale" and not (active.watched and active.estimated_s == active.heard_s):
             state = as_stale(state, f"the newest sample is {max(age_s, now_s - active.estimated_s):.0f} s old")
         answer.messages.append((name, "state", to_json(state)))
         if not active.stated_s:
@@ -125,7 +131,7 @@ class Shard:
         self._swept_s, everyone = now_s, self._active.items()
         self._save([n for n, a in everyone if a.changed_s and (closing or now_s - a.changed_s >= SAVE_EVERY_S)], answer)
         for name, active in list(everyone):
-            idle = now_s - active.heard_s >= IDLE_AFTER_S and not active.changed_s
+            idle = now_s - active.heard_s >= IDLE_AFTER_S and not (active.changed_s or active.watched)
             if (learner := active.vehicle.learner) and closing:
                 learner.close()
             elif learner:

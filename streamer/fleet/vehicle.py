@@ -10,12 +10,15 @@ from streamer.estimation.errors import InputError
 from streamer.estimation.estimator import Estimator
 from streamer.estimation.types import Sample
 from streamer.learning.learner import Learner
-from streamer.records.payload import DEFAULT_MAX_ERROR_PCT, Payload, PayloadBuilder
-from streamer.records.reading import Reading
+from streamer.records.nameplate import Nameplate
+from streamer.records.payload import DEFAULT_MAX_ERROR_PCT, DEFAULT_TARGET_SOC_PCT, Payload, PayloadBuilder
+from streamer.records.reading import Reading, Silence
 from streamer.tracker import Tracker
 
 Row = tuple[float, float, float, float | None, float | None, float | None]
 """A row of the plain trip, with its time in Unix time."""
+Item = Row | Reading | Silence
+"""A gateway gives the last two, also in Unix time."""
 KEYS = ("time_s", "voltage_v", "current_a", "battery_temp_c", "ambient_temp_c", "soc_pct")
 
 SNAPSHOT_VERSION = 1
@@ -24,17 +27,26 @@ _HEAD = struct.Struct("<Bdd")
 
 @dataclass(frozen=True)
 class Assignments:
-    """Models by patterns of ids, such as van-*. The first that fits wins. `max_error_pct` holds for all."""
+    """Models by patterns of ids, such as van-*. The first that fits wins. The two figures hold for all."""
 
     default: Battery
     by_pattern: tuple[tuple[str, Battery], ...] = ()
     max_error_pct: float = DEFAULT_MAX_ERROR_PCT
+    target_soc_pct: float = DEFAULT_TARGET_SOC_PCT
+    nameplates: tuple[tuple[str, Nameplate], ...] = ()
 
     def model_for(self, vehicle: str) -> Battery:
         return next((model for pattern, model in self.by_pattern if fnmatchcase(vehicle, pattern)), self.default)
 
-    def new_vehicle(self, name: str) -> "Vehicle":
-        return Vehicle(name, self.model_for(name), self.max_error_pct)
+    def nameplate_for(self, vehicle: str) -> Nameplate:
+        found = (nameplate for pattern, nameplate in self.nameplates if fnmatchcase(vehicle, pattern))
+        return next(found, None) or Nameplate(self.model_for(vehicle).capacity_ah)
+
+    def new_vehicle(self, name: str, learnt: Battery | None = None) -> "Vehicle":
+        vehicle = Vehicle(name, learnt or self.model_for(name), self.max_error_pct)
+        payloads = vehicle.tracker.payloads
+        payloads.target_soc_pct, payloads.nameplate = self.target_soc_pct, self.nameplate_for(name)
+        return vehicle
 
 
 class Vehicle:
@@ -45,7 +57,10 @@ class Vehicle:
         """Rows dropped because they were no newer than the last."""
         self._origin_s, self._last_s = nan, -inf
 
-    def step(self, row: Row) -> Payload | None:
+    def step(self, item: Item) -> Payload | None:
+        if isinstance(item, Silence):
+            return self.tracker.step(item)
+        row, filled = (_as_row(item), item.filled) if isinstance(item, Reading) else (item, False)
         time_s, voltage_v, current_a, battery_c, ambient_c, soc_pct = row
         if not time_s > self._last_s:
             self.late += 1
@@ -55,7 +70,7 @@ class Vehicle:
         self._last_s = time_s
         # In whole microseconds from the first, as a replay has it.
         sample = Sample(round(time_s - self._origin_s, 6), voltage_v, current_a, battery_c, ambient_c)
-        reading = Reading(sample, soc_pct, time_s)
+        reading = Reading(sample, soc_pct, time_s, filled)
         if self.learner:
             self.learner.hear(reading)
         return self.tracker.step(reading)
@@ -69,3 +84,8 @@ class Vehicle:
             raise InputError("the saved state is damaged, or from a newer soc-stream. Start without it.")
         _, self._origin_s, self._last_s = _HEAD.unpack_from(snapshot)
         self.tracker.restore(snapshot[_HEAD.size :], any_model=self.learner is not None)
+
+
+def _as_row(reading: Reading) -> Row:
+    s = reading.sample
+    return s.time_s, s.voltage_v, s.current_a, s.battery_temp_c, s.ambient_temp_c, reading.reference_soc_pct

@@ -14,7 +14,7 @@ from pathlib import Path
 from streamer.fleet import shard
 from streamer.fleet.learning import Learning
 from streamer.fleet.shard import Answer, Batch
-from streamer.fleet.vehicle import Assignments, Row
+from streamer.fleet.vehicle import Assignments, Item
 from streamer.storage.database import locked_folder, open_database
 
 # A batch takes a worker about a tenth of a second.
@@ -27,7 +27,7 @@ class Worker:
     """It has one batch at a time, so that neither end of the pipe ever waits for the other to read."""
 
     pipe: Connection
-    queue: deque[tuple[str, list[Row]]] = field(default_factory=deque)
+    queue: deque[tuple[str, list[Item]]] = field(default_factory=deque)
     rows: int = 0
     busy: bool = False
     sent_s: float = 0.0
@@ -64,7 +64,7 @@ class Workers:
     after_kill: bool
     saved: bool = False
 
-    def put(self, vehicle: str, rows: list[Row]) -> None:
+    def put(self, vehicle: str, rows: list[Item]) -> None:
         worker = self.all[zlib.crc32(vehicle.encode()) % len(self.all)]
         worker.queue.append((vehicle, rows))
         worker.rows += len(rows)

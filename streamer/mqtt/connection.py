@@ -91,7 +91,7 @@ class _TlsAlerts(logging.Handler):
 class Connection:
     """`problem` says why it is down, and `refused` that the broker or its certificate was the cause."""
 
-    def __init__(self, broker: BrokerAddress, identifier: str, *, will_topic: str) -> None:
+    def __init__(self, broker: BrokerAddress, identifier: str, *, will_topic: str | None = None) -> None:
         self.broker = broker
         self.connected = self.was_connected = self.refused = False
         self.problem: str | None = None
@@ -144,7 +144,7 @@ class Connection:
             password=broker.password,
             tls_context=(broker.tls_context or ssl.create_default_context()) if broker.tls else None,
             identifier=self._identifier,
-            will=aiomqtt.Will(self._will_topic, "offline", qos=1, retain=True),
+            will=aiomqtt.Will(self._will_topic, "offline", qos=1, retain=True) if self._will_topic else None,
             logger=logger,
             keepalive=KEEPALIVE_S,
             timeout=ACK_TIMEOUT_S,

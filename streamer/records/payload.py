@@ -3,10 +3,14 @@
 import json
 import math
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TypedDict
 
+from streamer.estimation.judge import is_sensor_fault
+from streamer.estimation.outlook.activity import Doing
+from streamer.estimation.outlook.outlook import Outlook
 from streamer.estimation.types import Estimate, Status
+from streamer.records.nameplate import Nameplate
 from streamer.records.reading import MAX_SOC_PCT, MIN_SOC_PCT, Reading
 
 SCHEMA = 1
@@ -18,6 +22,7 @@ DISAGREES_AFTER_S = 30.0
 SOC_DECIMALS = 3
 # A charge that is stopped this far from its limit is still a useful one.
 DEFAULT_MAX_ERROR_PCT = 5.0
+DEFAULT_TARGET_SOC_PCT = 80.0
 
 
 class Payload(TypedDict):
@@ -47,6 +52,13 @@ class Payload(TypedDict):
     reason: str | None
     model: str | None
     trusted: bool
+    activity: Doing | None
+    display_soc_pct: float | None
+    soh_pct: float | None
+    soh_low_pct: float | None
+    soh_high_pct: float | None
+    time_to_target_s: float | None
+    time_to_empty_s: float | None
 
 
 @dataclass(slots=True)
@@ -60,8 +72,10 @@ class PayloadBuilder:
     outside_since_s: float | None = None
     max_error_pct: float = DEFAULT_MAX_ERROR_PCT
     """An estimate is trusted only if neither bound is further from it than this."""
+    target_soc_pct: float = DEFAULT_TARGET_SOC_PCT
+    nameplate: Nameplate = field(default_factory=Nameplate)
 
-    def build(self, estimate: Estimate, reading: Reading) -> Payload:
+    def build(self, estimate: Estimate, reading: Reading, outlook: Outlook | None = None) -> Payload:
         """Return the payload for an estimate and the reading that gave it."""
         time_s = self.start_unix_s + estimate.elapsed_s if reading.unix_time_s is None else reading.unix_time_s
         scale = 10.0**SOC_DECIMALS
@@ -73,6 +87,10 @@ class PayloadBuilder:
         bms_pct = _rounded(reading.reference_soc_pct, SOC_DECIMALS)
         if bms_pct is not None and not MIN_SOC_PCT <= bms_pct <= MAX_SOC_PCT:
             bms_pct = None
+        display, outlook = self.nameplate.display, None if is_sensor_fault(estimate.reason) else outlook
+        soh_pct, soh_low_pct, soh_high_pct = self._health_pct(estimate)
+        to_target_s = outlook.time_to_target_s(soc_pct, self.target_soc_pct) if outlook else None
+        to_empty_s = outlook.time_to_empty_s(soc_pct, display.empty_pct if display else 0.0) if outlook else None
         payload = Payload(
             schema=SCHEMA,
             vehicle=self.vehicle,
@@ -99,9 +117,23 @@ class PayloadBuilder:
             reason=estimate.reason,
             model=estimate.model or None,
             trusted=estimate.status == "ok" and bool(error_pct <= self.max_error_pct),
+            activity=outlook.activity.doing if outlook else None,
+            display_soc_pct=round(display.shown_pct(soc_pct), SOC_DECIMALS) if display else None,
+            soh_pct=soh_pct,
+            soh_low_pct=soh_low_pct,
+            soh_high_pct=soh_high_pct,
+            time_to_target_s=_rounded(to_target_s, 0),
+            time_to_empty_s=_rounded(to_empty_s, 0),
         )
         self.next_seq += 1
         return payload
+
+    def _health_pct(self, estimate: Estimate) -> tuple[float, float, float] | tuple[None, None, None]:
+        low_ah, high_ah, rated_ah = estimate.capacity_low_ah, estimate.capacity_high_ah, self.nameplate.rated_ah
+        if not (low_ah and high_ah and rated_ah):
+            return None, None, None
+        share = 100 / rated_ah
+        return round(share * estimate.capacity_ah, 2), round(share * low_ah, 2), round(share * high_ah, 2)
 
     def _disagrees(self, inside: bool, estimate: Estimate) -> bool:
         if inside:
@@ -113,9 +145,10 @@ class PayloadBuilder:
 
 
 def as_stale(payload: Payload, reason: str) -> Payload:
-    """The same figures, marked as too old to act on."""
+    """The same figures, marked as too old to act on. What the vehicle is doing by now is not known."""
     stale = payload.copy()
     stale["status"], stale["reason"], stale["trusted"] = "stale", reason, False
+    stale["activity"] = stale["time_to_target_s"] = stale["time_to_empty_s"] = None
     return stale
 
 

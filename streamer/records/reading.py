@@ -16,6 +16,8 @@ class Reading:
     sample: Sample
     reference_soc_pct: float | None = None
     unix_time_s: float | None = None
+    filled: bool = False
+    """Whether it only fills the time between two reports of a gateway. It is counted, and not published."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -45,7 +45,7 @@ class History:
         """A stale payload only repeats the last, but silence often comes just before the power goes."""
         if p["status"] == "stale":
             return self.save()
-        time_s, charging, last = p["time"], p.get("activity") == "charging", self.newest
+        time_s, charging, last = p["time"], p["activity"] == "charging", self.newest
         opens = last is None or last.charging != charging or abs(time_s - last.time) > SILENCE_S
         point = Point(time_s, p["soc_pct"], p["soc_low_pct"], p["soc_high_pct"], p["bms_soc_pct"], charging, opens)
         self._unsaved[self._keep(point)] = point

@@ -11,6 +11,8 @@ from dataclasses import dataclass
 
 import aiomqtt
 
+from streamer.estimation.errors import InputError
+from streamer.mqtt import commands
 from streamer.mqtt.broker_address import BrokerAddress
 from streamer.mqtt.connection import TOPIC_ROOT, Connection, publish, together
 from streamer.records.payload import Payload, as_stale, to_json
@@ -41,6 +43,10 @@ class Publishing:
     live: bool = False
     interval_s: float = 0.0
     home_assistant: bool = False
+    patience_s: float = 0.0
+    """The source may rightly be silent for this long, and says so itself when it is not."""
+    set_soc: Callable[[float], None] | None = None
+    """Takes the commands, if any are accepted."""
 
 
 class MqttSink:
@@ -138,12 +144,17 @@ class MqttSink:
 
     async def _listen(self, client: aiomqtt.Client) -> None:
         """Raises as soon as the connection drops."""
-        discovery = home_assistant.discovery(self._how.vehicle, self._prefix, self._heartbeat_s)
-        if self._how.home_assistant:
+        how, command_topic = self._how, f"{self._prefix}/set"
+        discovery = home_assistant.discovery(how.vehicle, self._prefix, self._heartbeat_s, commands=bool(how.set_soc))
+        if how.set_soc:
+            await client.subscribe(command_topic, qos=1)
+        if how.home_assistant:
             await client.subscribe(home_assistant.STATUS_TOPIC, qos=1)
             await publish(client, *discovery, retain=True)
         async for message in client.messages:
-            if message.payload == b"online":
+            if how.set_soc and message.topic.value == command_topic:
+                _obey(message, how.set_soc)
+            elif message.payload == b"online":
                 await publish(client, *discovery, retain=True)
 
     async def _drain(self, client: aiomqtt.Client) -> None:
@@ -177,10 +188,21 @@ class MqttSink:
         if self._newest is None:
             return False
         state, age_s = self._newest, time.monotonic() - self._newest_at_s
-        if age_s >= STALE_AFTER_S + self._how.interval_s and state["status"] != "stale":
+        if age_s >= max(STALE_AFTER_S, self._how.patience_s) + self._how.interval_s and state["status"] != "stale":
             state = as_stale(state, f"no new estimate for {age_s:.0f} s")
         await publish(client, f"{self._prefix}/state", to_json(state), retain=True)
         return True
+
+
+def _obey(message: aiomqtt.Message, set_soc: Callable[[float], None]) -> None:
+    if message.retain:
+        log.warning("%s: a retained command is ignored, since its age is unknown. Send it unretained.", message.topic)
+    elif message.payload:  # An empty one only clears what was retained.
+        try:
+            set_soc(soc_pct := commands.soc_in(message.payload))
+            log.info("The SOC is set to %g %%.", soc_pct)
+        except InputError as error:
+            log.warning("%s: %s", message.topic, error)
 
 
 @asynccontextmanager

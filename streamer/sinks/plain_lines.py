@@ -50,7 +50,7 @@ def describe(payload: Payload) -> str:
     parts = [payload["vehicle"], clock(payload["elapsed_s"]), f"SOC {payload['soc_pct']:.1f} % ({bounds(payload)})"]
     if figure := dashboard(payload):
         parts.append(f"dashboard {figure}")
-    if doing := payload.get("activity"):
+    if doing := payload["activity"]:
         parts.append(doing)
     if payload["bms_soc_pct"] is not None:
         parts.append(f"car {car_figure(payload)}")

@@ -82,7 +82,7 @@ def _known(payload: Payload) -> Iterator[tuple[str, Text]]:
     """The rows that not every vehicle has."""
     if figure := dashboard(payload):
         yield "Dashboard", Text(figure, "bold")
-    if doing := payload.get("activity"):
+    if doing := payload["activity"]:
         yield "Activity", Text(doing)
 
 

@@ -51,7 +51,7 @@ class WebSink:
         if p["status"] != "stale":
             self._newest_at_s = time.monotonic()
             figures = p["soc_pct"], p["soc_low_pct"], p["soc_high_pct"], p["bms_soc_pct"]
-            self._points.append((p["seq"], p["elapsed_s"], *figures, p["time"], p.get("activity") == "charging"))
+            self._points.append((p["seq"], p["elapsed_s"], *figures, p["time"], p["activity"] == "charging"))
         self._newest = p
 
     async def finish(self) -> None:

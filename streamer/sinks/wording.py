@@ -27,7 +27,7 @@ def car_figure(payload: Payload) -> str:
 
 def dashboard(payload: Payload) -> str | None:
     """The estimate on the dashboard's scale, in whole points as a dashboard has it."""
-    pct = payload.get("display_soc_pct")
+    pct = payload["display_soc_pct"]
     return None if pct is None else f"{pct:.0f} %"
 
 

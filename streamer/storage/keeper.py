@@ -2,6 +2,7 @@
 
 import logging
 import time
+from dataclasses import replace
 from math import inf
 
 from streamer.estimation.errors import InputError
@@ -36,6 +37,14 @@ class Keeper:
             self._sample_at = time.time(), steady_s()
         if stale or steady_s() - self._saved_at_s >= SAVE_EVERY_S:  # Silence often comes just before the power goes.
             self.save()
+
+    def set_soc(self, soc_pct: float) -> None:
+        """The car may be asleep, so this is saved at once."""
+        self._tracker.estimator.set_soc(soc_pct)
+        if self._sample_at:
+            self.save()
+        elif self.resumed and self._store.saved:
+            self._store.save(replace(self._store.saved, snapshot=self._tracker.estimator.snapshot()))
 
     def save(self) -> None:
         if self._sample_at:

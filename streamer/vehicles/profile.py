@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from importlib import resources
 from pathlib import Path
 
+from streamer.records.nameplate import DisplayScale
 from streamer.storage.toml_file import Table, read_toml
 
 DEFAULT_PROFILE = "bmw-i3-60ah"
@@ -80,6 +81,9 @@ class Profile:
     dbc: Path | None = None
     signals: tuple[Signal, ...] = ()
     requests: tuple[Request, ...] = ()
+    display: DisplayScale | None = None
+    lineage: tuple[str, ...] = ()
+    """Its name, and those of the profiles that it extends."""
 
 
 def shipped_profiles() -> dict[str, Path]:
@@ -102,7 +106,7 @@ def model_in(table: Table) -> str | None:
 def _load(path: Path, depth: int) -> Profile:
     table = read_toml(path, f"Give a TOML file or one of: {', '.join(shipped_profiles())}.")
     table.check_version(FORMAT_VERSION)
-    table.allow(("version", "extends", "model", "pack", "bus", "signals", "requests"))
+    table.allow(("version", "extends", "model", "pack", "display", "bus", "signals", "requests"))
     base = Profile(path.stem)
     if parent := table.get("extends", str):
         if not depth:
@@ -131,7 +135,20 @@ def _load(path: Path, depth: int) -> Profile:
         dbc=table.file(dbc) if dbc else base.dbc,
         signals=tuple((inherited | {key: _signal(key, signals.table(key)) for key in signals.values}).values()),
         requests=tuple(map(_request, table.tables("requests"))) if "requests" in table.values else base.requests,
+        display=_display(table.table("display")) if "display" in table.values else base.display,
+        lineage=(path.stem, *base.lineage),
     )
+
+
+def _display(table: Table) -> DisplayScale | None:
+    """An empty table says that the inherited scale does not hold."""
+    table.allow(("empty_pct", "full_pct"))
+    if not table.values:
+        return None
+    scale = DisplayScale(table.need("empty_pct", float), table.need("full_pct", float))
+    if not 0 <= scale.empty_pct < scale.full_pct <= 100:
+        raise table.error("full_pct", "empty_pct must be below full_pct, and both from 0 to 100.")
+    return scale
 
 
 def _signal(quantity: str, table: Table) -> Signal:

@@ -41,7 +41,8 @@ def from_arguments(namespace: argparse.Namespace) -> Assignments:
         more = f" and {len(ids) - MAX_IDS_SHOWN} more" if len(ids) > MAX_IDS_SHOWN else ""
         choice.announce(f"For {', '.join(ids[:MAX_IDS_SHOWN])}{more}: model")
     default.announce(f"For every {'other ' if assigned else ''}vehicle: model")
-    return Assignments(default.model, tuple(by_pattern), namespace.max_error)
+    nameplates = (*((pattern, c.nameplate) for ids, c in assigned for pattern in ids), ("*", default.nameplate))
+    return Assignments(default.model, tuple(by_pattern), namespace.max_error, namespace.target_soc, nameplates)
 
 
 def _read(table: Table, namespace: argparse.Namespace, loaded: dict[str, Choice]) -> tuple[list[str], Choice]:

@@ -26,19 +26,47 @@ def add_arguments(group: argparse._ArgumentGroup) -> None:
     group.add_argument("--mqtt-key", metavar="FILE", type=Path, help="its key, if that is in another file")
 
 
+def add_gateway_arguments(group: argparse._ArgumentGroup) -> None:
+    group.add_argument("--gateway-mqtt", metavar="URL", help="the gateway's broker, if not that of --mqtt")
+    group.add_argument("--gateway-mqtt-password-file", metavar="FILE", type=Path, help="the password for its USER")
+    group.add_argument("--gateway-mqtt-ca", metavar="FILE", type=Path, help="trust this CA for it")
+
+
+def for_gateway(namespace: argparse.Namespace) -> BrokerAddress:
+    """Another broker gets nothing of the login for --mqtt."""
+    if namespace.gateway_mqtt is None:
+        return from_arguments(namespace)
+    password_file, ca = namespace.gateway_mqtt_password_file, namespace.gateway_mqtt_ca
+    try:
+        return _broker(namespace.gateway_mqtt, password_file, None, ca, None, None)
+    except InputError as error:
+        raise InputError(str(error).replace("--mqtt", "--gateway-mqtt")) from None
+
+
 def from_arguments(namespace: argparse.Namespace) -> BrokerAddress:
     """The broker that --mqtt names, or the local one."""
+    tls = namespace.mqtt_ca, namespace.mqtt_cert, namespace.mqtt_key
+    return _broker(namespace.mqtt, namespace.mqtt_password_file, os.environ.get(PASSWORD_VARIABLE), *tls)
+
+
+def _broker(
+    url: str | None,
+    password_file: Path | None,
+    password: str | None,
+    ca: Path | None,
+    cert: Path | None,
+    key: Path | None,
+) -> BrokerAddress:
     from streamer.mqtt.connection import tls_context
 
-    broker = broker_address.LOCAL_BROKER if namespace.mqtt is None else broker_address.parse_url(namespace.mqtt)
-    ca, cert, key = namespace.mqtt_ca, namespace.mqtt_cert, namespace.mqtt_key
+    broker = broker_address.LOCAL_BROKER if url is None else broker_address.parse_url(url)
     if (ca or cert or key) and not broker.tls:
         raise InputError("certificates are given, but the connection would be in the clear. Use --mqtt mqtts://HOST.")
     if key and not cert:
         raise InputError("--mqtt-key needs its certificate. Add --mqtt-cert.")
-    if namespace.mqtt_password_file and not broker.username:
+    if password_file and not broker.username:
         raise InputError("a password needs a user. Name one, as in --mqtt mqtts://USER@HOST.")
-    password = _read(namespace.mqtt_password_file) or broker.password or os.environ.get(PASSWORD_VARIABLE)
+    password = _read(password_file) or broker.password or password
     context = tls_context(ca, cert, key) if broker.tls else None
     return replace(broker, password=password if broker.username else None, tls_context=context)
 

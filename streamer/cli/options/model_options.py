@@ -3,11 +3,12 @@
 import argparse
 import logging
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from streamer.estimation.battery.model import Battery
 from streamer.estimation.battery.model_file import load_model
-from streamer.records.payload import DEFAULT_MAX_ERROR_PCT
+from streamer.records.nameplate import DisplayScale, Nameplate
+from streamer.records.payload import DEFAULT_MAX_ERROR_PCT, DEFAULT_TARGET_SOC_PCT
 from streamer.sources.files.recording import Recording
 from streamer.vehicles.profile import DEFAULT_PROFILE, Profile, load_profile, shipped_profiles
 
@@ -25,6 +26,7 @@ class Choice:
     model: Battery
     remark: str = ""
     warning: str = ""
+    nameplate: Nameplate = field(default_factory=Nameplate)
 
     def announce(self, subject: str = "Model") -> None:
         if self.warning:
@@ -45,13 +47,27 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--capacity-ah", metavar="AH", type=positive_number, help="capacity of the pack")
 
 
-def add_max_error_argument(parser: argparse._ActionsContainer) -> None:
+def add_payload_arguments(parser: argparse._ActionsContainer) -> None:
+    """Add --max-error, --target-soc and --display-scale."""
     parser.add_argument(
         "--max-error",
         metavar="PCT",
         type=percent,
         default=DEFAULT_MAX_ERROR_PCT,
         help="an ok estimate is trusted while both bounds are within this many points of it (default: %(default)g)",
+    )
+    parser.add_argument(
+        "--target-soc",
+        metavar="PCT",
+        type=percent,
+        default=DEFAULT_TARGET_SOC_PCT,
+        help="the soc_pct that time_to_target_s counts down to (default: %(default)g)",
+    )
+    parser.add_argument(
+        "--display-scale",
+        metavar="EMPTY:FULL",
+        type=_display_scale,
+        help="the soc_pct at which the dashboard shows 0 and 100 (default: the profile's)",
     )
 
 
@@ -82,7 +98,11 @@ def from_arguments(namespace: argparse.Namespace, recording: Recording | None = 
         remark = f"{remark} Add --learn, and they narrow within days.".strip()
     if demo and (namespace.vehicle, namespace.model, namespace.cells, namespace.capacity_ah) == (None,) * 4:
         model = model.on_own_battery()
-    return Choice(model, remark, warning)
+    # The default profile says nothing of a battery that has only been given another model.
+    fitting = profile if namespace.vehicle is not None or name == profile.model else Profile("")
+    display = getattr(namespace, "display_scale", None) or fitting.display
+    rated_ah = capacity_ah or fitting.capacity_ah or model.capacity_ah
+    return Choice(model, remark, warning, Nameplate(rated_ah, display, namespace.vehicle))
 
 
 def describe(model: Battery) -> str:
@@ -107,6 +127,13 @@ def _leaf_profile(logged_ah: float | None) -> tuple[Profile, str]:
         f"a LeafSpy log is from a Nissan Leaf, so {chosen.name} is assumed{' from its AHr' if logged_ah else ''}. "
         f"Name the pack with --vehicle: {', '.join(leaf.name for leaf in leafs)}; or give your own --model."
     )
+
+
+def _display_scale(text: str) -> DisplayScale:
+    empty, _, full = text.partition(":")
+    if not full or percent(empty) >= percent(full):
+        raise argparse.ArgumentTypeError(f"{text!r} is not two rising percentages, such as 8:96")
+    return DisplayScale(percent(empty), percent(full))
 
 
 def whole_number(text: str) -> int:

@@ -4,8 +4,9 @@ import argparse
 import os
 import socket
 import sys
+from collections.abc import Callable
 from contextlib import AbstractAsyncContextManager
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 from streamer.cli.options import broker_options, model_options
 from streamer.estimation.errors import InputError
@@ -41,6 +42,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     broker_options.add_arguments(group)
     group.add_argument("--home-assistant", action="store_true", help="let Home Assistant discover the vehicle")
     group.add_argument(
+        "--accept-commands", action="store_true", help='take {"soc_pct": 100} on soc-stream/ID/set as the SOC'
+    )
+    group.add_argument(
         "--publish-interval",
         metavar="SECONDS",
         type=model_options.positive_number,
@@ -58,24 +62,43 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def from_arguments(
-    namespace: argparse.Namespace, store: Store, title: str, *, live: bool, note: Note
-) -> list[Unopened]:
+@dataclass(frozen=True, slots=True)
+class Stream:
+    """What the sinks need to know of the stream, beside its payloads."""
+
+    title: str
+    live: bool
+    patience_s: float
+    note: Note
+    set_soc: Callable[[float], None]
+
+
+def from_arguments(namespace: argparse.Namespace, store: Store, stream: Stream) -> list[Unopened]:
     """The file comes first, so that it has every stored estimate even if a signal comes while MQTT waits."""
-    if namespace.no_mqtt and namespace.home_assistant:
-        raise InputError("home-assistant works over MQTT, so it does not go with no-mqtt. Leave one out.")
-    sinks = [] if namespace.no_mqtt else _mqtt_sinks(namespace, store, live)
+    for option in ("home-assistant", "accept-commands"):
+        if namespace.no_mqtt and getattr(namespace, option.replace("-", "_")):
+            raise InputError(f"{option} works over MQTT, so it does not go with no-mqtt. Leave one out.")
+    sinks = [] if namespace.no_mqtt else _mqtt_sinks(namespace, store, stream)
     if namespace.output is not None:
-        sinks.insert(0, open_file(namespace.output, append=live))
+        sinks.insert(0, open_file(namespace.output, append=stream.live))
     if namespace.web or namespace.demo:
         from streamer.sinks.web import open_web
 
-        address = namespace.web or WEB_ADDRESS
-        interval_s, any_port = namespace.publish_interval, not namespace.web
-        sinks.append(open_web(address, title, interval_s, any_port=any_port, note=note, live=live, folder=store.folder))
+        page = open_web(
+            namespace.web or WEB_ADDRESS,
+            stream.title,
+            namespace.publish_interval,
+            any_port=not namespace.web,
+            note=stream.note,
+            live=stream.live,
+            folder=store.folder,
+            target_soc_pct=namespace.target_soc,
+            patience_s=stream.patience_s,
+        )
+        sinks.append(page)
     # Data on stdout usually ends up on the same screen as stderr, so it gets the screen to itself.
     if namespace.output is None or not is_stdout(namespace.output):
-        sinks.append(_view(title, live, note))
+        sinks.append(_view(stream.title, stream.live, stream.note))
     return sinks
 
 
@@ -87,11 +110,12 @@ def listen_address(text: str) -> tuple[str, int]:
     return host.strip("[]") or WEB_ADDRESS[0], int(port)
 
 
-def _mqtt_sinks(namespace: argparse.Namespace, store: Store, live: bool) -> list[Unopened]:
+def _mqtt_sinks(namespace: argparse.Namespace, store: Store, stream: Stream) -> list[Unopened]:
     from streamer.sinks.mqtt import Publishing, open_mqtt
 
-    broker = broker_options.from_arguments(namespace)
+    broker, live = broker_options.from_arguments(namespace), stream.live
     how = Publishing(broker, str(store.vehicle), live, namespace.publish_interval, namespace.home_assistant)
+    how = replace(how, patience_s=stream.patience_s, set_soc=stream.set_soc if namespace.accept_commands else None)
     if namespace.mqtt is not None or _answers(broker):
         return [open_mqtt(how, store)]
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
-from streamer.cli.options import model_options, trip_options
+from streamer.cli.options import broker_options, model_options, trip_options
 from streamer.estimation.battery.model import Battery
 from streamer.estimation.checks.screen import refuse_other_battery
 from streamer.estimation.errors import InputError
@@ -34,6 +34,8 @@ class Source:
     name: str
     default_id: str
     live: bool = False
+    patience_s: float = 0.0
+    """For this long it may rightly give nothing. It says so itself when it has fallen silent."""
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -43,6 +45,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     source.add_argument("--replay", metavar="FILE", help="replay a recorded trip or a CAN log")
     source.add_argument("--can", metavar="BUS", help="listen to a bus: can0, or INTERFACE:CHANNEL of python-can")
     source.add_argument("--elm327", metavar="PORT", help="poll through an ELM327: /dev/ttyUSB0 or tcp://HOST:PORT")
+    source.add_argument(
+        "--gateway", metavar="NAME|FILE", help="read a gateway: ovms, wican, wican-raw, battery-emulator, or a mapping"
+    )
+    group.add_argument("--gateway-topic", metavar="TOPIC", help="its topic; for ovms, all before /metric")
+    broker_options.add_gateway_arguments(group)
     group.add_argument("--poll", action="store_true", help="with --can, also send read requests")
     group.add_argument(
         "--poll-again",
@@ -55,10 +62,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def from_arguments(namespace: argparse.Namespace) -> Source:
+    if namespace.gateway is None and (namespace.gateway_topic or namespace.gateway_mqtt):
+        raise InputError("the gateway's topic or broker is given, but not its kind. Add --gateway, such as ovms.")
     if namespace.can or namespace.elm327:
         source = _live(namespace)
     elif namespace.poll:
         raise InputError("--poll needs a bus to send on. Add --can.")
+    elif namespace.gateway is not None:
+        source = _gateway(namespace)
     else:
         source = _replay(namespace)
     if namespace.record is None:
@@ -79,7 +90,7 @@ def _replay(namespace: argparse.Namespace) -> Source:
         recording = open_recording(Path(namespace.replay), options, profile)
         readings, name = recording.readings, namespace.replay
     else:
-        raise InputError("nothing to estimate from. Try soc-stream --demo, --replay FILE or --can BUS; see --help.")
+        raise InputError("nothing to estimate from. Try soc-stream setup, --demo or --replay FILE; see --help.")
     choice = model_options.from_arguments(namespace, recording, demo=namespace.demo)
     if namespace.demo:
         log.info("This trip is simulated: it shows how soc-stream works, not how accurate it is.")
@@ -96,10 +107,7 @@ def _live(namespace: argparse.Namespace) -> Source:
 
     profile, name = model_options.profile_of(namespace), namespace.can or namespace.elm327
     choice = model_options.from_arguments(namespace)
-    if namespace.speed == math.inf:
-        raise InputError("a live source has no --speed max. Leave --speed out.")
-    if namespace.speed != 1:
-        log.warning("--speed %g is right only against an emulator at that speed, never on a car.", namespace.speed)
+    _check_live_speed(namespace.speed)
     if namespace.invert_current:
         raise InputError("--invert-current is for files. On a bus, correct the sign in the vehicle's profile.")
     if not profile.requests and (namespace.poll or namespace.elm327 or not profile.signals):
@@ -111,6 +119,29 @@ def _live(namespace: argparse.Namespace) -> Source:
         reader = partial(read_elm327, name, decoder, schedule)
     readings = _watched(LiveSource(name, reader, namespace.speed), choice.model, name)
     return Source(readings, choice, name, LIVE_ID, live=True)
+
+
+def _gateway(namespace: argparse.Namespace) -> Source:
+    from streamer.sources.live.gateways.feed import Feed
+    from streamer.sources.live.gateways.mapping import is_topic, load_gateway
+    from streamer.sources.live.gateways.source import GatewaySource
+
+    if (topic := namespace.gateway_topic and namespace.gateway_topic.rstrip("/")) and not is_topic(topic):
+        raise InputError("--gateway-topic must be one vehicle's topic, without + or #. For several, use fleet.")
+    gateway, choice = load_gateway(namespace.gateway).at(topic), model_options.from_arguments(namespace)
+    _check_live_speed(namespace.speed)
+    feed = Feed(gateway, choice.nameplate, invert=namespace.invert_current, speed=namespace.speed)
+    source = GatewaySource(gateway, feed, broker_options.for_gateway(namespace), namespace.speed)
+    return Source(
+        _watched(source, choice.model, gateway.name), choice, gateway.name, LIVE_ID, True, gateway.max_silence_s
+    )
+
+
+def _check_live_speed(speed: float) -> None:
+    if speed == math.inf:
+        raise InputError("a live source has no --speed max. Leave --speed out.")
+    if speed != 1:
+        log.warning("--speed %g is right only against an emulator at that speed, never on a car.", speed)
 
 
 async def _watched(

@@ -48,6 +48,8 @@ AGED_SCALE, SAME_SCALE_TRUST, SCALE_DRIFT_PER_CYCLE = 0.1, 0.85, 0.007
 FLAT_AGED_SCALE = 0.15
 # A generic model's spread holds most of that already, and the error in its curve's slope must not pass for age.
 GENERIC_AGED_SCALE = 0.05
+# A few days' labels give the capacity to about this share.
+MEASURED_SCALE = 0.02
 MAX_SCALE = 1.0
 # The weight of the count's roughness in its variance. The first is chosen by cross-validation, and leaves room for the
 # voltage to correct it. On a flat curve it cannot, so the second is near the 0.5 of a current that is pure noise.
@@ -82,6 +84,9 @@ class Belief:
     """The charge that moved unseen in the last gap; after a start with no SOC, all of it."""
     cold_start_s: float | None
     """The time since a start with no SOC, until the first gap that may hide a jump."""
+    scale_sigma: float = 0.0
+    """The standard deviation of the count's scale, if the battery may have aged."""
+    unknown_scale_share: float = 1.0
     scale_gain_pct: float = 0.0
     """How far the SOC may be off for each share of error in the capacity, as far as that is still unknown."""
     search: Whereabouts | None = None
@@ -207,6 +212,13 @@ class SocFilter:
         x[_LEARNT], covariance[_LEARNT, _LEARNT] = learnt[:2], np.reshape(learnt[2:], (2, 2))
         x[SOC] += soc_pct - self._weighed()[0][SOC]
 
+    def take_models_capacity(self) -> None:
+        """The model has just measured this very battery's capacity, so it has had no time to age."""
+        fresh = SocFilter(self.model)
+        self.suspects[1:] = fresh.suspects[1:]
+        fresh.ekf.P[SCALE, SCALE] = self.suspects[2].narrow_variance + MEASURED_SCALE**2
+        self.unlearn(fresh.learnt())
+
     def rescale(self, capacity_ratio: float) -> None:
         """Keep the offset and the capacity as they were under a model with this many times our capacity."""
         self.ekf.x[OFFSET] *= capacity_ratio
@@ -251,7 +263,8 @@ class SocFilter:
         mean, covariance = self._weighed()
         fade = 1 - 1 / (1 + min(max(mean[SCALE], -MAX_SCALE / 2), MAX_SCALE))
         soc_pct, sigma_pct, jump = percent(mean[SOC]), sqrt(max(covariance[SOC][SOC], 0.0)), self.suspects[0]
-        return Belief(soc_pct, sigma_pct, mean[OFFSET], fade, mean[JUMP], jump.age_s if jump.start else None)
+        cold_start_s, scale_sigma = jump.age_s if jump.start else None, sqrt(max(self.ekf.P[SCALE, SCALE], 0.0))
+        return Belief(soc_pct, sigma_pct, mean[OFFSET], fade, mean[JUMP], cold_start_s, scale_sigma)
 
     def unknown_scale_share(self) -> float:
         """From 1 while nothing is known of the capacity, towards 0 as it is measured."""

@@ -78,7 +78,8 @@ class Fusion:
         self.fade = belief.fade
         if self.search:
             belief.search = self.search.whereabouts()
-        belief.scale_gain_pct = self.unanchored_pct * self.filter.unknown_scale_share()
+        belief.unknown_scale_share = self.filter.unknown_scale_share()
+        belief.scale_gain_pct = self.unanchored_pct * belief.unknown_scale_share
         faults.misfit, faults.absurd = self.misfit_sigmas > MISFIT_SIGMAS, self.absurd_s > 0
         return belief
 
@@ -94,15 +95,23 @@ class Fusion:
         else:
             self.filter.doubt_soc(RECOVERED_PCT, RECOVERED_TRUST)
 
+    def give(self, soc_pct: float) -> None:
+        """The user says that this is the SOC."""
+        if self.started:
+            self.filter.allow_jump(0.0, 1.0)
+            self.filter.forget_errors()
+            self.filter.place(soc_pct, 0.0)
+            self.unanchored_pct = self.misfit_sigmas = 0.0
+            self._start(soc_pct, soc_pct)
+
     def take_over(self, capacity_ratio: float, *, searched: bool, measured: bool = False) -> None:
         """Go on from a filter that ran with another model, whose capacity was this many times ours.
 
         `searched` says that its search has been restored too. If our capacity is `measured`, it replaces that filter's.
         """
         if measured:
-            fresh = SocFilter(self.filter.model)
-            self.filter.unlearn(fresh.learnt())
-            self.filter.suspects[1:], self.fade = fresh.suspects[1:], 0.0
+            self.filter.take_models_capacity()
+            self.fade = 0.0
         else:
             self.filter.rescale(capacity_ratio)
         self.filter.allow_jump(0.0, 1.0)

@@ -1,0 +1,1 @@
+"""What the vehicle is doing, and how long that will take."""

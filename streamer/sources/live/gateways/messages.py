@@ -1,0 +1,81 @@
+"""From a message's bytes to numbers or frames, in bounded time and memory."""
+
+import json
+import math
+import re
+from typing import Any
+
+MAX_PAYLOAD_BYTES, MAX_NESTING = 1 << 20, 4
+# What senders put in place of a number that they do not have.
+UNKNOWN = (b"", b"nan", b"none", b"null", b"unknown", b"unavailable")
+_STRING = re.compile(rb'"(?:[^"\\]++|\\.)*+"?', re.DOTALL)
+_NOT_BRACKETS = bytes(set(range(256)) - set(b"[]{}"))
+_AS_SQUARE = bytes.maketrans(b"{}", b"[]")
+
+Frame = tuple[int, bool, bytes]
+"""The id, whether that is extended, and the data."""
+
+
+class BadPayloadError(Exception):
+    """Its text is ours, never the sender's."""
+
+
+def parse(payload: bytes) -> Any:
+    if len(payload) > MAX_PAYLOAD_BYTES:
+        raise BadPayloadError(f"more than {MAX_PAYLOAD_BYTES >> 20} MiB")
+    if payload.count(b"[") + payload.count(b"{") > MAX_NESTING:
+        brackets = _STRING.sub(b"", payload).translate(_AS_SQUARE, _NOT_BRACKETS)
+        for _ in range(MAX_NESTING):
+            brackets = brackets.replace(b"[]", b"")
+        if b"[]" in brackets or brackets.count(b"[") > MAX_NESTING:
+            raise BadPayloadError(f"nested more than {MAX_NESTING} deep")
+    try:
+        return json.loads(payload)
+    except (ValueError, RecursionError):
+        raise BadPayloadError("not JSON") from None
+
+
+def parse_object(payload: bytes) -> dict[str, Any]:
+    if not isinstance(document := parse(payload), dict):
+        raise BadPayloadError("a sample must be a JSON object")
+    return document
+
+
+def bare_number(payload: bytes) -> float | None:
+    """None if the sender says that it does not know."""
+    if payload[:20].strip().lower() in UNKNOWN:
+        return None
+    if (found := number(parse(payload))) is None:
+        raise BadPayloadError("not a number")
+    return found
+
+
+def lookup(item: Any, path: str, default: Any = None) -> Any:
+    """A path is a key, or keys with dots between them."""
+    if isinstance(item, dict) and path in item:
+        return item[path]
+    for key in path.split("."):
+        if not isinstance(item, dict) or key not in item:
+            return default
+        item = item[key]
+    return item
+
+
+def number(value: Any) -> float | None:
+    try:
+        found = float(value) if type(value) in (float, int, str) else math.nan
+    except (ValueError, OverflowError):
+        return None
+    return found if math.isfinite(found) else None
+
+
+def frames(payload: bytes) -> list[Frame]:
+    """The data frames that WiCAN has received."""
+    document = parse_object(payload)
+    try:
+        listed = [] if document.get("type") == "tx" else [each for each in document["frame"] if not each.get("rtr")]
+        if all(type(each["id"]) is int and isinstance(each["data"], list) for each in listed):
+            return [(each["id"], bool(each.get("extd")), bytes(each["data"][: each.get("dlc")])) for each in listed]
+    except (AttributeError, KeyError, TypeError, ValueError):
+        pass
+    raise BadPayloadError("not CAN frames as WiCAN sends them; for AutoPID's values, use the gateway wican")
