@@ -13,7 +13,7 @@ timeout: 30
 map: [addon_config, ssl]
 options:
   gateway: ovms
-  gateway_topic: null
+  gateway_topic: ""
   vehicle: null
   id: car
   learn: true

@@ -11,7 +11,7 @@ from streamer.mqtt.broker_address import BrokerAddress, parse_url
 
 Options = dict[str, Any]
 
-REQUIRED = ("gateway", "gateway_topic", "vehicle", "id")
+REQUIRED = ("gateway", "vehicle", "id")
 # Every other option is the flag of the same name.
 NOT_FLAGS = ("gateway_file", "mqtt", "mqtt_username", "mqtt_password")
 
