@@ -65,7 +65,7 @@ def publish() -> None:
         single(topic, text, qos=1, retain=True, hostname=HOST, port=PORT)
 
     # Until its birth message it may not be listening, and would miss the first turn.
-    simple(STATUS_TOPIC, hostname=HOST, port=PORT)
+    simple(STATUS_TOPIC, hostname=HOST, port=PORT)  # type: ignore[no-untyped-call]
     for turn in (0, -1):
         for vehicle, (states, *commands) in VEHICLES.items():
             prefix = f"soc-stream/{vehicle}"
