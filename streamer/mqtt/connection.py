@@ -7,14 +7,17 @@ import math
 import random
 import socket
 import ssl
-from collections.abc import Awaitable, Callable, Coroutine
+from collections.abc import Awaitable, Callable, Coroutine, Sequence
+from contextlib import AsyncExitStack
 from pathlib import Path
 from typing import Any, NoReturn
 
 import aiomqtt
+from paho.mqtt.subscribeoptions import SubscribeOptions
 
 from streamer.estimation.errors import InputError
 from streamer.mqtt.broker_address import BrokerAddress
+from streamer.mqtt.client import UNSUPPORTED_VERSION, Client, DeniedError, NoGreetingError
 
 log = logging.getLogger(__name__)
 
@@ -62,10 +65,31 @@ def refusal_in(error: str) -> str | None:
 
 
 async def publish(client: aiomqtt.Client, topic: str, text: str | bytes, *, retain: bool = False) -> None:
-    """Publish with QoS 1, and wait for the acknowledgement."""
+    """Publish with QoS 1, and wait for the acknowledgement. Raises DeniedError if MQTT 5 brings a refusal."""
     # aiomqtt's own timeout uses asyncio.wait_for, which on Python 3.11 can swallow a cancellation.
     async with asyncio.timeout(ACK_TIMEOUT_S):
-        await client.publish(topic, text, qos=1, retain=retain, timeout=math.inf)
+        try:
+            await client.publish(topic, text, qos=1, retain=retain, timeout=math.inf)
+        except DeniedError as error:
+            cure = "Let this user write there" if "authorized" in str(error) else "See the broker's log and its limits"
+            raise DeniedError(f"the broker denied publishing to {topic} ({error}). {cure}.") from None
+
+
+async def subscribe(
+    client: aiomqtt.Client, topics: Sequence[str], qos: int, *, as_published: bool = False
+) -> list[str]:
+    """Return the topics that are granted, and log the others.
+
+    With `as_published` and MQTT 5, a message keeps its sender's retain flag also when it arrives live.
+    """
+    if as_published and isinstance(client, Client) and client.speaks_5:
+        codes = await client.subscribe([(topic, SubscribeOptions(qos, retainAsPublished=True)) for topic in topics])
+    else:
+        codes = await client.subscribe([(topic, qos) for topic in topics])
+    denied = [topic for topic, code in zip(topics, codes, strict=False) if getattr(code, "is_failure", False)]
+    if denied:
+        log.error("The broker denied subscribing to %s. Let this user read there, and start again.", " ".join(denied))
+    return [topic for topic in topics if topic not in denied]
 
 
 async def together(*jobs: Coroutine[Any, Any, None]) -> None:
@@ -97,6 +121,7 @@ class Connection:
         self.problem: str | None = None
         self._identifier, self._will_topic = identifier, will_topic
         self._alerts = _TlsAlerts(logging.ERROR)
+        self._spoke_5 = False
 
     async def keep(
         self, session: Callable[[aiomqtt.Client], Awaitable[None]], report: Callable[[], object]
@@ -106,15 +131,18 @@ class Connection:
         wait_s = FIRST_RETRY_S
         while True:
             began_s, problem = asyncio.get_running_loop().time(), self.problem
+            client = None
             try:
-                async with self._client() as client:
-                    log.info("%s %s", "Connected again to" if self.problem else "Connected to", self.broker)
+                async with AsyncExitStack() as stack:
+                    client = await self._connect(stack)
+                    again, version = " again" if self.problem else "", "" if client.speaks_5 else " with MQTT 3.1.1"
+                    log.info("Connected%s to %s%s", again, self.broker, version)
                     self.connected, self.was_connected, self.problem, self.refused = True, True, None, False
                     await session(client)
             except (aiomqtt.MqttError, OSError) as error:
                 if self.connected and asyncio.get_running_loop().time() - began_s > ACK_TIMEOUT_S / 5:
                     wait_s = FIRST_RETRY_S
-                problem = self._explain(error)
+                problem = self._explain(error, denied=bool(client and client.denied))
             self.connected = False
             if (task := asyncio.current_task()) and task.cancelling():  # An error in closing may hide the request.
                 raise asyncio.CancelledError
@@ -124,22 +152,45 @@ class Connection:
             await asyncio.sleep(wait_s * random.uniform(0.7, 1.0))
             wait_s = min(2 * wait_s, LAST_RETRY_S)
 
-    def _explain(self, error: BaseException) -> str:
-        refusal = refusal_in(f"{error} {self._alerts.last}")
+    async def _connect(self, stack: AsyncExitStack) -> Client:
+        """Only MQTT 5 tells of a message that is denied, so every attempt begins with it."""
+        try:
+            client = await stack.enter_async_context(self._client(aiomqtt.ProtocolVersion.V5))
+        except NoGreetingError:
+            # Some older brokers refuse that way. From one that has spoken MQTT 5, it is an outage.
+            if self._spoke_5 or refusal_in(self._alerts.last):
+                raise
+        except aiomqtt.MqttCodeError as error:
+            if error.rc != UNSUPPORTED_VERSION:
+                raise
+        else:
+            self._spoke_5 = True
+            return client
+        return await stack.enter_async_context(self._client(aiomqtt.ProtocolVersion.V311))
+
+    def _explain(self, error: BaseException, *, denied: bool) -> str:
+        if denied or isinstance(error, DeniedError):
+            refusal: str | None = "the broker denied access to a topic. Check this user's rights in its access rules"
+        else:
+            refusal = refusal_in(f"{error} {self._alerts.last}")
         self.refused, self._alerts.last = refusal is not None, ""
         if refusal:
             return f"{self.broker}: {refusal}."
         if self.connected:
             why = f"no answer for {ACK_TIMEOUT_S:.0f} s" if isinstance(error, TimeoutError) else "the connection closed"
             return f"{self.broker}: lost the broker ({why})."
-        return f"{self.broker}: cannot connect to the broker ({error}). Check that it runs, and --mqtt."
+        cure = "Check that it runs, and --mqtt"
+        if isinstance(error, NoGreetingError) and not self.broker.tls and not self.was_connected:
+            cure = "If that port is for TLS, use mqtts://. Otherwise check that it is a broker's"
+        return f"{self.broker}: cannot connect to the broker ({error}). {cure}."
 
-    def _client(self) -> aiomqtt.Client:
+    def _client(self, protocol: aiomqtt.ProtocolVersion) -> Client:
         broker, logger = self.broker, logging.Logger("paho", logging.ERROR)
         logger.addHandler(self._alerts)
-        client = aiomqtt.Client(
+        return Client(
             broker.host,
             broker.port,
+            protocol=protocol,
             username=broker.username,
             password=broker.password,
             tls_context=(broker.tls_context or ssl.create_default_context()) if broker.tls else None,
@@ -151,8 +202,6 @@ class Connection:
             max_inflight_messages=0,  # No second queue inside paho: the callers do the limiting.
             socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
         )
-        client.pending_calls_threshold = 1 << 30
-        return client
 
 
 def _ignore_write_after_close(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:

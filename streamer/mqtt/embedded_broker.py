@@ -5,9 +5,13 @@ import logging
 import time
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
+from typing import Any
 
+from amqtt.adapters import BufferReader, ReaderAdapter, WriterAdapter
 from amqtt.broker import Broker
-from amqtt.errors import BrokerError
+from amqtt.errors import BrokerError, MQTTError
+from amqtt.mqtt.connack import UNACCEPTABLE_PROTOCOL_VERSION, ConnackPacket
+from amqtt.mqtt.packet import MQTTFixedHeader
 from amqtt.session import Session
 
 from streamer.records.payload import Payload
@@ -23,14 +27,32 @@ DRAIN_TIMEOUT_S = 10.0
 SHUTDOWN_TIMEOUT_S = 2.0
 # amqtt has no event for "delivered" or "subscribed" short of a plugin, so its state is looked at this often.
 POLL_S = 0.002
+# How the CONNECT packet of MQTT 5 begins, after its fixed header.
+MQTT_5 = b"\x00\x04MQTT\x05"
 
 
 class _Broker(Broker):  # type: ignore[misc]  # amqtt ships no types
-    """amqtt sends a new client the retained messages of everyone's subscriptions; this keeps it to the client's own."""
+    """amqtt, with two faults mended."""
+
+    async def _initialize_client_session(self, reader: ReaderAdapter, writer: WriterAdapter, *peer: object) -> Any:
+        """Refuse MQTT 5 at once. amqtt misreads its CONNECT, and waits for bytes that never come."""
+        if (header := await MQTTFixedHeader.from_stream(reader)) is None:
+            await writer.close()
+            raise MQTTError("no CONNECT")
+        try:
+            rest = await reader.read(header.remaining_length)
+        except asyncio.IncompleteReadError as error:
+            rest = error.partial
+        if rest.startswith(MQTT_5):
+            await ConnackPacket.build(0, UNACCEPTABLE_PROTOCOL_VERSION).to_stream(writer)
+            await writer.close()
+            raise MQTTError("MQTT 5")
+        return await super()._initialize_client_session(BufferReader(bytes(header.to_bytes()) + rest), writer, *peer)
 
     async def _publish_retained_messages_for_subscription(
         self, subscription: tuple[str, int], session: Session
     ) -> None:
+        """amqtt would send a new client the retained messages of everyone's subscriptions."""
         if any(subscriber is session for subscriber, _ in self.subscriptions.get(subscription[0], ())):
             await super()._publish_retained_messages_for_subscription(subscription, session)
 

@@ -14,7 +14,8 @@ import aiomqtt
 from streamer.estimation.errors import InputError
 from streamer.mqtt import commands
 from streamer.mqtt.broker_address import BrokerAddress
-from streamer.mqtt.connection import TOPIC_ROOT, Connection, publish, together
+from streamer.mqtt.client import DeniedError
+from streamer.mqtt.connection import TOPIC_ROOT, Connection, publish, subscribe, together
 from streamer.records.payload import Payload, as_stale, to_json
 from streamer.sinks import home_assistant
 from streamer.storage.store import Store
@@ -32,6 +33,8 @@ STALE_AFTER_S = 30.0
 # A replay gives up on a lost broker after this long. A live source that is stopped waits only the second.
 REPLAY_PATIENCE_S, LIVE_PATIENCE_S = 15.0, 3.0
 CHECK_EVERY_S = 0.05
+# Estimates that the broker denied are offered again this often, since its rules may have been mended.
+OFFER_AGAIN_S = 10.0
 
 
 @dataclass(frozen=True, slots=True)
@@ -62,17 +65,19 @@ class MqttSink:
         self._newest_at_s = self._down_since_s = 0.0
         self._state_due, self._estimates_due, self._progress = asyncio.Event(), asyncio.Event(), asyncio.Event()
         self._client: aiomqtt.Client | None = None
+        self._estimates_topic = f"{self._prefix}/estimates"
+        self._denials: dict[str, str] = {}
         self._task = asyncio.create_task(self._link.keep(self._session, self._report))
 
     async def send(self, payload: Payload) -> None:
-        """A replay waits here for the broker, unless that is down and there is a folder to queue in."""
+        """A replay waits here for the broker, unless that takes nothing and there is a folder to queue in."""
         self._newest, self._newest_at_s = payload, time.monotonic()
         self._state_due.set()
         self._estimates_due.set()
         if self._task.done():
             self._task.result()
         if not self._how.live and not await self._until(
-            lambda: self._store.unsent < 2 * MAX_IN_FLIGHT or bool(self._store.folder and self._link.problem)
+            lambda: self._store.unsent < 2 * MAX_IN_FLIGHT or bool(self._store.folder and self._obstacle)
         ):
             raise self._undelivered()
 
@@ -95,6 +100,8 @@ class MqttSink:
             raise self._undelivered()
         if self._store.unsent:
             log.warning("%s", self._undelivered())
+        elif self._denials and not self._how.live:
+            raise ConnectionError(f"Every estimate was delivered, but {' and '.join(self._denials)} stayed denied.")
 
     async def close(self) -> None:
         """Sign off if that can be done at once. An orderly disconnect discards the last will."""
@@ -108,11 +115,18 @@ class MqttSink:
             self._task.cancel()
             await asyncio.wait([self._task], timeout=FAREWELL_TIMEOUT_S)
 
+    @property
+    def _obstacle(self) -> str | None:
+        """Why estimates do not leave."""
+        return self._link.problem or self._denials.get(self._estimates_topic)
+
     async def _until(self, condition: Callable[[], bool]) -> bool:
-        """Return False if the broker is gone for too long first."""
+        """Return False if the broker denies the estimates, or is gone for too long, first."""
         while not condition():
             if self._task.done():
                 self._task.result()
+            if self._estimates_topic in self._denials or self._link.refused:
+                return False
             if self._link.problem and time.monotonic() - self._down_since_s > REPLAY_PATIENCE_S:
                 return False
             self._progress.clear()
@@ -124,9 +138,7 @@ class MqttSink:
     def _undelivered(self) -> ConnectionError:
         store = self._store
         fate = f"They wait in {store.folder} for the next run" if store.folder else "--state-dir would keep them"
-        return ConnectionError(
-            f"{self._link.problem or ''} {store.unsent} estimates were not delivered. {fate}.".strip()
-        )
+        return ConnectionError(f"{self._obstacle or ''} {store.unsent} estimates were not delivered. {fate}.".strip())
 
     def _report(self) -> None:
         link = self._link
@@ -142,29 +154,44 @@ class MqttSink:
         finally:
             self._client = None
 
+    async def _offer(self, client: aiomqtt.Client, topic: str, *texts: str | bytes, retain: bool = False) -> bool:
+        """Return whether the broker took them all. A topic that it denies is named once, and holds up no other."""
+        try:
+            jobs = [publish(client, topic, text, retain=retain) for text in texts]
+            await (jobs[0] if len(jobs) == 1 else together(*jobs))
+        except DeniedError as error:
+            if topic not in self._denials:
+                self._denials[topic] = f"{self._how.broker}: {error}"
+                log.error("%s", self._denials[topic])
+            return False
+        if self._denials.pop(topic, None):
+            log.info("The broker now allows %s.", topic)
+        return True
+
     async def _listen(self, client: aiomqtt.Client) -> None:
         """Raises as soon as the connection drops."""
         how, command_topic = self._how, f"{self._prefix}/set"
         discovery = home_assistant.discovery(how.vehicle, self._prefix, self._heartbeat_s, commands=bool(how.set_soc))
         if how.set_soc:
-            await client.subscribe(command_topic, qos=1)
+            await subscribe(client, [command_topic], qos=1, as_published=True)
         if how.home_assistant:
-            await client.subscribe(home_assistant.STATUS_TOPIC, qos=1)
-            await publish(client, *discovery, retain=True)
+            await subscribe(client, [home_assistant.STATUS_TOPIC], qos=1)
+            await self._offer(client, *discovery, retain=True)
         async for message in client.messages:
             if how.set_soc and message.topic.value == command_topic:
                 _obey(message, how.set_soc)
             elif message.payload == b"online":
-                await publish(client, *discovery, retain=True)
+                await self._offer(client, *discovery, retain=True)
 
     async def _drain(self, client: aiomqtt.Client) -> None:
-        topic = f"{self._prefix}/estimates"
         while True:
             self._estimates_due.clear()
             while rows := self._store.pending(MAX_IN_FLIGHT):
-                await together(*(publish(client, topic, text) for _, text in rows))
-                self._store.delivered(rows)
-                self._progress.set()
+                if await self._offer(client, self._estimates_topic, *(text for _, text in rows)):
+                    self._store.delivered(rows)
+                    self._progress.set()
+                else:
+                    await asyncio.sleep(OFFER_AGAIN_S)
             await self._estimates_due.wait()
 
     @property
@@ -178,8 +205,7 @@ class MqttSink:
             self._state_due.clear()
             # In this order, so that `online` never vouches for the state that an earlier run left behind.
             if await self._publish_state(client) and not online and self._newest:
-                await publish(client, f"{self._prefix}/availability", "online", retain=True)
-                online = True
+                online = await self._offer(client, f"{self._prefix}/availability", "online", retain=True)
             with suppress(TimeoutError):
                 async with asyncio.timeout(self._heartbeat_s):
                     await self._state_due.wait()
@@ -190,8 +216,7 @@ class MqttSink:
         state, age_s = self._newest, time.monotonic() - self._newest_at_s
         if age_s >= max(STALE_AFTER_S, self._how.patience_s) + self._how.interval_s and state["status"] != "stale":
             state = as_stale(state, f"no new estimate for {age_s:.0f} s")
-        await publish(client, f"{self._prefix}/state", to_json(state), retain=True)
-        return True
+        return await self._offer(client, f"{self._prefix}/state", to_json(state), retain=True)
 
 
 def _obey(message: aiomqtt.Message, set_soc: Callable[[float], None]) -> None:

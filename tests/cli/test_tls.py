@@ -77,3 +77,9 @@ def test_client_certificate_and_a_password_from_a_file(connect):
 def test_refusal_is_named(connect, options, host, setting, cause):
     done = connect(options, setting, host=host)
     assert (done.returncode, cause in done.stderr) == (1, True), done.stderr
+
+
+def test_plain_mqtt_to_a_tls_port_hints_at_mqtts(keys, start_mosquitto, run_command, steady_trip):
+    broker = start_mosquitto(f"certfile {keys}/broker.pem", f"keyfile {keys}/broker.key", "allow_anonymous true")
+    done = run_command("--replay", steady_trip(range(5)), "--mqtt", broker.url)
+    assert (done.returncode, "use mqtts://" in done.stderr) == (1, True), done.stderr

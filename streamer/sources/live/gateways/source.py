@@ -11,7 +11,7 @@ from dataclasses import replace
 import aiomqtt
 
 from streamer.mqtt.broker_address import BrokerAddress
-from streamer.mqtt.connection import Connection
+from streamer.mqtt.connection import Connection, subscribe
 from streamer.records.reading import Reading, Silence, steady_s
 from streamer.sources.live.gateways.feed import Feed
 from streamer.sources.live.gateways.mapping import Gateway
@@ -56,8 +56,8 @@ class GatewaySource:
 
     async def _listen(self, client: aiomqtt.Client) -> None:
         topics = list(dict.fromkeys(each.topic for each in self._gateway.inputs))
-        await client.subscribe([(topic, 0) for topic in topics])
-        log.info("Listening to %s", " ".join(topics))
+        if granted := await subscribe(client, topics, qos=0):
+            log.info("Listening to %s", " ".join(granted))
         async for message in client.messages:
             for source in (each for each in self._gateway.inputs if message.topic.matches(each.topic)):
                 try:
