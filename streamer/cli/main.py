@@ -4,13 +4,14 @@ import argparse
 import importlib
 import logging
 import os
+import re
 import signal
 import sys
 from collections.abc import Sequence
 from importlib.metadata import version
-from typing import NoReturn
+from types import FrameType
+from typing import Any, NoReturn
 
-from streamer.cli.options import config
 from streamer.estimation.errors import InputError
 
 PROGRAM = "soc-stream"
@@ -24,6 +25,11 @@ SUBCOMMANDS = {
     "spark": "Estimate for a folder of many vehicles' samples, on Spark.",
 }
 EXIT_OK, EXIT_FAILURE, EXIT_BAD_INPUT = 0, 1, 2
+# A signal is how these are meant to end. Any other command is cut short by one, and exits with 128 + its number.
+SERVICES = ("stream", "fleet", "emulate", "spark")
+STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
+# The password in [SCHEME://]USER:PASSWORD@HOST.
+URL_PASSWORD = re.compile(r"(?:.*?://)?[^:]*:(.+)@", re.DOTALL)
 
 logger = logging.getLogger(__name__)
 
@@ -31,6 +37,38 @@ logger = logging.getLogger(__name__)
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}. See {self.prog} --help.")
+
+    def parse_args(self, args: Any = None, namespace: Any = None) -> Any:
+        """Name only the first argument that is not known, and no value of it: what follows may be a password."""
+        for option in (argument.partition("=")[0] for argument in args):
+            if re.fullmatch(r"--[\w-]*pass[\w-]*", option) and option not in self._option_string_actions:
+                self.error(f"unrecognized arguments: {option}. A password goes in a file, for --mqtt-password-file")
+        namespace, unknown = self.parse_known_args(args, namespace)
+        if unknown:
+            first = unknown[0].partition("=")[0] if unknown[0].startswith("--") else unknown[0]
+            shown = first[:2] if re.match(r"-[^-]", first) else re.sub(r"(?s).*@", "...@", first)
+            self.error(f"unrecognized arguments: {shown}")
+        return namespace
+
+
+class _Stop:
+    """Takes the signals, until a command takes them itself."""
+
+    def __init__(self, name: str) -> None:
+        self._is_service = name in SERVICES
+        self.number: int | None = None
+        self.importing = True
+
+    def __call__(self, number: int, _: FrameType | None) -> None:
+        self.number = number
+        if self.importing:  # An import can swallow an exception or print it, and there is nothing to tidy yet.
+            os._exit(self.conclude())
+        raise KeyboardInterrupt
+
+    def conclude(self) -> int:
+        """Say that the command has stopped, and return its exit code."""
+        logger.info("Stopped." if self._is_service else "Interrupted before the end.")
+        return EXIT_OK if self._is_service else 128 + (self.number or signal.SIGINT)
 
 
 class _StderrHandler(logging.Handler):
@@ -49,38 +87,55 @@ class _StderrHandler(logging.Handler):
 def main(argv: Sequence[str] | None = None) -> int:
     """Run soc-stream and return its exit code."""
     _configure_logging()
-    previous_handler = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    arguments = list(sys.argv[1:] if argv is None else argv)
+    name = arguments.pop(0) if arguments and arguments[0] in SUBCOMMANDS else "stream"
+    stop = _Stop(name)
+    handlers = {n: signal.signal(n, stop) for n in STOP_SIGNALS if signal.getsignal(n) != signal.SIG_IGN}
     try:
-        code = _run(list(sys.argv[1:] if argv is None else argv))
+        code = _run(name, arguments, stop)
         sys.stdout.flush()
         return code
     except KeyboardInterrupt:
-        logger.info("Stopped.")
-        return EXIT_OK
+        return stop.conclude()
     except BrokenPipeError:
         # The reader has had enough, as with `| head`. Python flushes both streams at exit, and would complain then.
         for stream in (sys.stdout, sys.stderr):
             os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
         return EXIT_OK
     except InputError as error:
-        logger.error("%s", error)
+        logger.error("%s", _without_passwords(str(error), arguments))
         return EXIT_BAD_INPUT
     except OSError as error:
-        logger.error("%s", error)
+        logger.error("%s", _without_passwords(str(error), arguments))
         return EXIT_FAILURE
+    except Exception:
+        if stop.number is None:
+            raise
+        return stop.conclude()  # A compiled module that is interrupted as it loads raises ImportError.
     finally:
-        signal.signal(signal.SIGTERM, previous_handler)
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
 
 
-def _run(arguments: list[str]) -> int:
-    if arguments and arguments[0] in SUBCOMMANDS:
-        name = arguments.pop(0)
+def _run(name: str, arguments: list[str], stop: _Stop) -> int:
+    from streamer.cli.options import config
+
+    if name in SUBCOMMANDS:
         parser = _Parser(prog=f"{PROGRAM} {name}", description=SUBCOMMANDS[name], allow_abbrev=False)
     else:
-        name, parser = "stream", _main_parser()
+        parser = _main_parser()
     command = importlib.import_module(f"streamer.cli.{name}")
     command.add_arguments(parser)
+    stop.importing = False
     return int(command.run(config.parse(parser, arguments)))
+
+
+def _without_passwords(message: str, arguments: Sequence[str]) -> str:
+    """A URL that lands on the wrong option is quoted in its refusal."""
+    for found in filter(None, map(URL_PASSWORD.match, arguments)):
+        for password in (found[1], repr(found[1])[1:-1]):
+            message = message.replace(f":{password}@", ":***@")
+    return message
 
 
 def _main_parser() -> _Parser:
