@@ -17,6 +17,7 @@ from streamer.estimation.errors import InputError
 PROGRAM = "soc-stream"
 # Each is a module in this package with add_arguments(parser) and run(namespace), imported only when it is asked for.
 SUBCOMMANDS = {
+    "setup": "Find the car, check its signals, and write a config.",
     "train": "Learn a model of a battery from recorded trips.",
     "evaluate": "Score a model against the reference SOC of recorded trips.",
     "learnt": "Show, export, take back or forget what --learn has learnt.",

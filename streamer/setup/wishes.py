@@ -1,0 +1,35 @@
+"""What the user has said. None leaves a thing to be found or asked."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from streamer.setup.brokers import Login
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Wishes:
+    out: Path
+    listen: float
+    listen_longest: float
+    """For a gateway whose current keeps changing."""
+    speed: float
+    can: str | None
+    elm327: str | None
+    poll: bool
+    broker: Login | None
+    """Where estimates go, if anywhere."""
+    gateway_broker: Login | None
+    """Where the gateway publishes, if that is another."""
+    gateway: str | None
+    gateway_topic: str | None
+    invert_current: bool
+    vehicle: str | None
+    model: str | None
+    cells: int | None
+    capacity_ah: float | None
+    id: str | None
+    state_dir: Path | None
+    home_assistant: bool | None
+    web: tuple[str, int] | None
+    no_web: bool
+    usual_web: tuple[str, int]
