@@ -134,7 +134,7 @@ def test_stream_publishes_its_topics_and_home_assistant_ids(run_command, steady_
 
     config = subscriber.payloads("config")[0]
     assert_includes(config | config["device"], RELEASED["home_assistant_device"])
-    entities = {key: [each["platform"], each["unique_id"]] for key, each in config["components"].items()}
+    entities = {key: [each["platform"], each.get("unique_id")] for key, each in config["components"].items()}
     assert_includes(entities, RELEASED["home_assistant_entities"])
 
 

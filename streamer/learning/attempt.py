@@ -29,8 +29,9 @@ MISS_WEIGHT = 20.0
 # Of that score and the RMSE, one must be better. The other may be worse by this much, which is chance on one drive.
 SLACK_PCT = 0.3
 MIN_JUDGED_ROWS = 50
-# Later days are less like the history than its own days are, so bounds that rest on the voltage are widened this much.
-LATER_FACTOR = 1.5
+# Later days are less like the history than its own days are, so bounds that rest on the voltage are at least this
+# many of the filter's standard deviations, however well those days agreed.
+LATER_SIGMAS = 2.5
 # Labels that were counted, and not read from a car, are off by this standard deviation in points.
 OWN_LABELS_SPREAD_PCT = 1.5
 # A model is short of data below this SOC, or above this one, or within fewer degrees than this.
@@ -71,7 +72,8 @@ def _for_later_days(model: Model, seen: Trip, *, labelled: bool) -> Model:
     noise = replace(model.noise, jump_share=jump_share(seen, model.capacity_ah))
     if not labelled:
         return replace(model.for_other_battery(OWN_LABELS_SPREAD_PCT), noise=noise, given_capacity=True)
-    return replace(model, noise=noise if model.flat else replace(noise, bound_sigmas=LATER_FACTOR * noise.bound_sigmas))
+    sigmas = noise.bound_sigmas if model.flat else max(noise.bound_sigmas, LATER_SIGMAS)
+    return replace(model, noise=replace(noise, bound_sigmas=sigmas))
 
 
 def _labelled_rows(folder: Path, request: Request, rival: Battery) -> Rows | None:

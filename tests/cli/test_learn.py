@@ -1,15 +1,20 @@
 """--learn and `learnt`, as processes, on the fleet car's first day and a half."""
 
 import gzip
+import itertools
 import json
 import shutil
 import subprocess
 import sys
+import time
 from datetime import UTC, datetime
 
+import numpy as np
 import pytest
 
 from streamer import load_model
+from streamer.learning.history import read_rows
+from streamer.learning.labels import with_believed_labels
 
 PACK = ("--model", "nmc", "--cells", "91", "--capacity-ah", "150")
 # The first drive, a charge, and the start of the drive after it, in which the first training falls due.
@@ -96,9 +101,9 @@ def test_replay_with_nowhere_to_learn_is_refused_and_a_generic_model_points_to_l
 def test_fleet_learns_each_vehicle(lines, start_command, mosquitto, subscribe, wait_until, tmp_path):
     def send(rows):
         keys = ("voltage_v", "current_a", "battery_temp_c", "soc_pct")
-        for time, *values in (line.split(",") for line in rows):
+        for stamp, *values in (line.split(",") for line in rows):
             sample = dict(zip(keys, map(float, values), strict=True))
-            sample["time_s"] = datetime.fromisoformat(time).replace(tzinfo=UTC).timestamp()
+            sample["time_s"] = datetime.fromisoformat(stamp).replace(tzinfo=UTC).timestamp()
             subscriber.client.publish("soc-stream/van/samples", json.dumps(sample), qos=1)
 
     subscriber, state = subscribe(mosquitto.port), tmp_path / "fleet"
@@ -112,3 +117,39 @@ def test_fleet_learns_each_vehicle(lines, start_command, mosquitto, subscribe, w
     process.terminate()
     assert process.wait() == 0
     assert "van-learnt-1" in soc_stream("learnt", "--state-dir", state, "--id", "van").stdout
+
+
+def test_cars_figure_that_goes_wrong_later_is_named_and_gives_no_label(taught, lines):
+    def shifted(line):
+        rest, _, soc = line.rpartition(",")
+        return f"{rest},{float(soc) - 25}\n"
+
+    before = set(taught.glob("learnt/history/*_*"))
+    payloads, _ = replay(lines[:1] + list(map(shifted, lines[ROWS:])), taught)
+    assert sum(each["bms_disagrees"] for each in payloads) > 0.9 * len(payloads)
+    spells = [read_rows(path) for path in set(taught.glob("learnt/history/*_*")) - before]
+    assert spells
+    assert all(np.isnan(rows["soc_pct"]).all() for rows in with_believed_labels(spells, 150))
+
+
+def test_live_source_learns_while_it_publishes(lines, start_command, mosquitto, subscribe, wait_until, tmp_path):
+    def send(rows):
+        for _, *values in (line.split(",") for line in rows):
+            keys = ("battery_voltage", "battery_current", "temperature_min", "SOC_real")
+            client.client.publish("pack/info", json.dumps(dict(zip(keys, map(float, values), strict=True))))
+            time.sleep(0.1)
+
+    # A replay that is cut at its first training leaves that to the live service.
+    (trip := tmp_path / "trip.csv").write_text("".join(lines[:ROWS]))
+    options, client = (*PACK, "--learn", "--id", "van", "--state-dir", tmp_path / "state"), subscribe(mosquitto.port)
+    cut = start_command("--replay", trip, "--speed", "max", "--no-mqtt", *options)
+    wait_until((tmp_path / "state/learnt/job/request.json").exists)
+    cut.kill()
+    cut.wait()
+    source = ("--gateway", "battery-emulator", "--gateway-topic", "pack/info", "--speed", 100, "--mqtt", mosquitto.url)
+    start_command(*source, *options, stderr=subprocess.DEVNULL)
+    there_and_back = itertools.cycle(lines[ROWS : ROWS + 20] + lines[ROWS + 20 : ROWS : -1])
+    wait_until(lambda: send([next(there_and_back)]) or "learnt" in "".join(client.texts("estimates")[-1:]), 300)
+    estimates = client.payloads("estimates")
+    assert list(dict.fromkeys(each["model"] for each in estimates)) == ["nmc", "van-learnt-1"]
+    assert set(np.diff([each["seq"] for each in estimates])) == {1}

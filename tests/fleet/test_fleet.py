@@ -93,7 +93,8 @@ def test_recipes_in_the_docs_read_ovms_and_wican(start_fleet, client, wait_until
     start_fleet("--workers", 1, "--config", tmp_path / "fleet.toml")
     for metric, text in {"b/current": "12.5", "b/voltage": "375.25", "b/temp": "18", "b/soc": "61"}.items():
         client.client.publish(f"ovms/anna/leaf-1/metric/v/{metric}", text)
-    client.client.publish("wican/a1b2c3/battery", '{"HV_V": 363.7, "HV_A": 4, "HV_T_MAX": 12, "SOC": 53}')
+    for volts in (363.9, 363.7, 363.7):
+        client.client.publish("wican/a1b2c3/can/rx", json.dumps({"HV_V": volts, "HV_A": 4, "HV_T_MAX": 12, "SOC": 53}))
     wait_until(lambda: len(client.texts("estimates")) == 2)
     found = {
         e["vehicle"]: (e["voltage_v"], e["current_a"], e["battery_temp_c"], e["bms_soc_pct"])
@@ -101,3 +102,5 @@ def test_recipes_in_the_docs_read_ovms_and_wican(start_fleet, client, wait_until
     }
     assert found == {"leaf-1": (375.25, -12.5, 18, 61), "a1b2c3": (363.7, -4, 12, 53)}
     assert client.payloads("leaf-1/estimates")[0]["capacity_ah"] == pytest.approx(115, rel=0.05)
+    client.client.publish("ovms/anna/leaf-1/metric/s/v3/connected", "no")
+    wait_until(lambda: client.payloads("leaf-1/state")[-1]["reason"] == "the gateway is offline")

@@ -8,8 +8,9 @@ from hypothesis import strategies as st
 
 from streamer import load_model
 from streamer.fleet import shard
-from streamer.fleet.inputs import OWN_INPUT, BadPayloadError, Inputs
+from streamer.fleet.inputs import OWN_ROUTE, Inputs
 from streamer.fleet.vehicle import KEYS, Assignments, Vehicle
+from streamer.sources.live.gateways.messages import BadPayloadError
 
 MODEL = load_model("bmw-i3-60ah")
 VALUES = st.none() | st.floats() | st.integers() | st.text(max_size=5) | st.sampled_from([375, -2, 1.7e9, [], {}])
@@ -42,6 +43,6 @@ def test_no_payload_crashes_the_reader_or_a_vehicle(payload):
     vehicle = Vehicle("van", MODEL)
     vehicle.step((0.0, 375.0, -2.0, 20.0, None, None))
     with contextlib.suppress(BadPayloadError):
-        rows, _ = Inputs([OWN_INPUT]).read("van", OWN_INPUT, payload, 1.8e9)
+        rows, _ = Inputs([OWN_ROUTE], Assignments(MODEL).nameplate_for).read("van", OWN_ROUTE, payload, 1.8e9)
         for estimate in filter(None, map(vehicle.step, rows)):
             assert 0 <= json.loads(json.dumps(estimate, allow_nan=False))["soc_pct"] <= 100

@@ -6,6 +6,7 @@ from streamer.learning.attempt import compare
 from streamer.learning.history import BMS_DISAGREES, ROW, SENSOR_FAULT
 from streamer.learning.labels import with_believed_labels, without_sensor_faults
 from streamer.learning.own_labels import own_labels
+from streamer.learning.unseen import jump_share
 from streamer.records.trip import Trip
 from streamer.sources.files.tables.trip_file import read_trip
 
@@ -60,3 +61,13 @@ def test_new_model_takes_over_only_if_it_is_better_and_its_bounds_hold(error_pct
         return Track(np.arange(99.0), np.full(99, 50.0), soc_pct, soc_pct - half_pct, soc_pct + half_pct, np.ones(99))
 
     assert compare(track(error_pct, half_pct), track(3, 6))[0] is better
+
+
+def test_logger_is_trusted_as_far_as_its_gaps_have_hidden_nothing(data_dir):
+    def share(name, capacity_ah):
+        return jump_share(
+            Trip.from_readings(name, read_trip(data_dir / "lfp_buses" / name / "train.csv.gz")), capacity_ah
+        )
+
+    assert share("bus_a", 585) < 0.5
+    assert share("bus_b", 480) == 1

@@ -81,6 +81,8 @@ class Interval:
     """The sum of (change in current x time step)^2: how much the count may have missed between samples."""
     before_gap_c: float = 0.0
     after_gap_c: float = 0.0
+    sparse: bool = False
+    """Whether the gap follows a lone sample. It is then how seldom the source reports, and no break in its log."""
 
     @property
     def step_s(self) -> float:
@@ -180,8 +182,8 @@ class RollingFeatures:
             self.interval.gap_s += gap_s
             # The pair evens out the pedal and the brake. A charger that has stopped shows in the current at once.
             recent_c = self.loads[CHARGING_PAIR]
-            self.interval.before_gap_c = min(recent_c, max(self.loads[0], 0.0))
-            self.interval.after_gap_c = current_c
+            self.interval.before_gap_c = min(recent_c, max(self.loads[0], 0.0)) if self.age_s else self.loads[0]
+            self.interval.after_gap_c, self.interval.sparse = current_c, not self.age_s
         self.loads = self._likely_loads()
         self.age_s, self.start_count_pct = 0.0, self.count_pct
         self.first_flow = 1.0 if current_c > IDLE_C[1] else -1.0 if current_c < IDLE_C[0] else 0.0

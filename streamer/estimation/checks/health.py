@@ -159,7 +159,7 @@ class Health:
         at_knee = (overshooting or soc_pct < EMPTY_KNEE_PCT) and not self.audit.disagrees
         # A logger that wakes may repeat its old voltage at first, and the step from that is no news.
         woke, self.waking = self.waking or step_s > MIN_JUMP_GAP_S, False
-        if first or stuck or at_knee or woke:
+        if first or stuck or at_knee or woke or tick.interval.sparse:
             self.waking = woke and not change.measured_v
             self.audit.restart(sum(map(abs, resistances[-3:])), reading.current_c)
         else:

@@ -49,7 +49,8 @@ class Fusion:
         if not self.started:
             self._start(tick.evidence.implied_pct, given_pct)
             return soc_filter.prediction()[0]
-        gap = Gap(interval.gap_s, interval.before_gap_c, interval.after_gap_c) if interval.gap_s else None
+        edges_c = interval.before_gap_c, interval.after_gap_c
+        gap = Gap(interval.gap_s, *edges_c, interval.sparse) if interval.gap_s else None
         step = soc_filter.predict(interval, gap, self._blind_pct(tick))
         self.unanchored_pct += step.charge_pct
         if self.search:
@@ -103,6 +104,7 @@ class Fusion:
             self.filter.place(soc_pct, 0.0)
             self.unanchored_pct = self.misfit_sigmas = 0.0
             self._start(soc_pct, soc_pct)
+            self.uncorrected_s = WHITE_SPACING_S  # So that the voltage has its say before the next estimate.
 
     def take_over(self, capacity_ratio: float, *, searched: bool, measured: bool = False) -> None:
         """Go on from a filter that ran with another model, whose capacity was this many times ours.

@@ -8,6 +8,8 @@ from streamer.estimation.battery.features import PCT_PER_C_SECOND
 # In a gap up to this long, the battery moves by this share of what the currents at the edges suggest, give or take half
 # of them and of this rate. Parked, it drifts by this much a day.
 MAX_BRIDGED_S, BRIDGED_SHARE, SHORT_GAP_RATE_C, PARKED_PCT_PER_DAY = 600.0, 0.75, 0.1, 0.5
+# Between the lone samples of a battery in use, that rate is this: the pedal was anywhere.
+SPARSE_RATE_C = 0.7
 # A gap longer than this may hide a charge or a drive, at up to these rates.
 MIN_JUMP_GAP_S, UNSEEN_RATE_C, UNSEEN_DRIVE_C = 120.0, 1.0, 0.3
 # One this long does so with these chances, and a shorter one with its share of them.
@@ -26,19 +28,22 @@ class Gap:
     length_s: float
     before_c: float
     after_c: float
+    sparse: bool = False
 
     @property
     def charge_pct(self) -> float:
         """The likely charge in a short gap."""
         if self.length_s > MAX_BRIDGED_S:
             return 0.0
-        return BRIDGED_SHARE * (self.before_c + self.after_c) / 2 * self.length_s * PCT_PER_C_SECOND
+        share = 1.0 if self.sparse and self.length_s <= MIN_JUMP_GAP_S else BRIDGED_SHARE
+        return share * (self.before_c + self.after_c) / 2 * self.length_s * PCT_PER_C_SECOND
 
     @property
     def variance_pct2(self) -> float:
         """That of the charge, a jump aside."""
         moving_s = self.length_s if self.length_s <= MAX_BRIDGED_S else MIN_JUMP_GAP_S
-        unseen_pct = hypot(self.before_c, self.after_c, SHORT_GAP_RATE_C) * moving_s * PCT_PER_C_SECOND / 2
+        rate_c = SPARSE_RATE_C if self.sparse and self.cut_off else SHORT_GAP_RATE_C
+        unseen_pct = hypot(self.before_c, self.after_c, rate_c) * moving_s * PCT_PER_C_SECOND / 2
         return unseen_pct**2 + PARKED_PCT_PER_DAY**2 * min(self.length_s / 86400, 365.0)
 
     @property

@@ -75,7 +75,7 @@ class Gateway:
 
 def shipped_gateways() -> dict[str, Path]:
     files = (Path(str(file)) for file in (resources.files(__package__) / "shipped").iterdir())
-    return {file.stem: file for file in sorted(files) if file.suffix == ".toml"}
+    return {file.stem: file for file in sorted(files, key=lambda file: file.stem) if file.suffix == ".toml"}
 
 
 def load_gateway(name: str) -> Gateway:
