@@ -29,7 +29,7 @@ def run(namespace: argparse.Namespace) -> int:
     readings = open_recording(namespace.trip, trip_options.from_arguments(namespace), profile).readings
     first = list(islice(readings, 1))  # A bad file is refused before anything is sent.
     try:
-        with open_bus(namespace.can, profile.bitrate) as bus:
+        with open_bus(namespace.can, profile.bitrate, sending=True) as bus:
             emulator = Emulator(bus, profile, broadcast=not namespace.no_broadcast)
             refuse_busy_bus(bus, profile)
             log.info("Playing %s as a %s on %s.", namespace.trip, profile.name, namespace.can)

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from streamer.records.nameplate import DisplayScale
 from streamer.storage.toml_file import Table, read_toml
+from streamer.vehicles.obd import TO_ALL
 
 DEFAULT_PROFILE = "bmw-i3-60ah"
 FORMAT_VERSION = 1
@@ -44,6 +45,8 @@ class ReplyValue:
     invalid: frozenset[int]
     valid_if: tuple[int, int] | None
     """A byte of the reply, and the bits of it that must be set."""
+    unknown_if_zero: tuple[int, ...] = ()
+    """Bytes of the reply that are all 0 only in a placeholder."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -54,6 +57,17 @@ class Ecu:
     rx: int
     address: tuple[int, int] | None = None
     padding: int | None = None
+    any_ecu: bool = False
+    """Any ECU of standard OBD-II may answer in its place."""
+
+    @property
+    def ways(self) -> tuple["Ecu", ...]:
+        """The ways to ask, in the order in which they are tried."""
+        return (*(replace(self, tx=tx, rx=rx) for tx, rx in TO_ALL if self.any_ecu), self)
+
+    @property
+    def is_all(self) -> bool:
+        return self.any_ecu and (self.tx, self.rx) in TO_ALL
 
 
 @dataclass(frozen=True, slots=True)
@@ -159,7 +173,7 @@ def _signal(quantity: str, table: Table) -> Signal:
 
 
 def _request(table: Table) -> Request:
-    table.allow(("tx", "rx", "address", "padding", "send", "period_s", *QUANTITIES))
+    table.allow(("tx", "rx", "address", "padding", "any_ecu", "send", "period_s", *QUANTITIES))
     try:
         payload = bytes.fromhex(table.need("send", str))
     except ValueError:
@@ -171,7 +185,9 @@ def _request(table: Table) -> Request:
     tx, rx = (_whole(table, key, MAX_CAN_ID) or table.need(key, int) for key in ("tx", "rx"))
     if tx == rx or (tx > MAX_STANDARD_ID) != (rx > MAX_STANDARD_ID):
         raise table.error("rx", "tx and rx must be two different ids, both of 11 or both of 29 bits.")
-    ecu = Ecu(tx, rx, _pair(table, "address", 0xFF), _whole(table, "padding", 0xFF))
+    ecu = Ecu(tx, rx, _pair(table, "address", 0xFF), _whole(table, "padding", 0xFF), bool(table.get("any_ecu", bool)))
+    if ecu.any_ecu and ecu.address:
+        raise table.error("any_ecu", "any_ecu is for standard OBD-II, which has no address. Leave one out.")
     values = tuple(_reply_value(key, table.table(key)) for key in QUANTITIES if key in table.values)
     if not values:
         raise table.error("send", f"this request reads nothing. Add one of: {', '.join(QUANTITIES)}.")
@@ -179,7 +195,7 @@ def _request(table: Table) -> Request:
 
 
 def _reply_value(quantity: str, table: Table) -> ReplyValue:
-    table.allow(("byte", "size", "signed", "scale", "offset", "invalid", "valid_if"))
+    table.allow(("byte", "size", "signed", "scale", "offset", "invalid", "valid_if", "unknown_if_zero"))
     if table.get("scale", float) == 0:
         raise table.error("scale", "scale cannot be 0.")
     return ReplyValue(
@@ -191,6 +207,7 @@ def _reply_value(quantity: str, table: Table) -> ReplyValue:
         offset=table.get("offset", float) or 0.0,
         invalid=frozenset(_numbers(table, "invalid", 2**64)),
         valid_if=_pair(table, "valid_if", 0xFF),
+        unknown_if_zero=tuple(_numbers(table, "unknown_if_zero", MAX_REPLY_BYTES)),
     )
 
 

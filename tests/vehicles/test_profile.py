@@ -25,7 +25,7 @@ def test_unknown_name_lists_the_shipped_ones():
 def test_profile_saved_by_notepad_finds_the_model_beside_it(tmp_path):
     path = tmp_path / "van.toml"
     path.write_bytes(b'\xef\xbb\xbfversion = 1\r\nmodel = "van.npz"\r\n[pack]\r\ncells = 16\r\ncapacity_ah = 280\r\n')
-    assert load_profile(str(path)) == Profile("van", str(tmp_path / "van.npz"), 16, 280)
+    assert load_profile(str(path)) == Profile("van", str(tmp_path / "van.npz"), 16, 280, lineage=("van",))
 
 
 def test_own_model_on_a_shipped_profile_keeps_its_signals_and_drops_its_rated_size(tmp_path):

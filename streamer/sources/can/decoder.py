@@ -2,7 +2,6 @@
 
 import logging
 from collections import Counter
-from dataclasses import dataclass, field
 from math import inf
 
 from can import Message
@@ -11,49 +10,18 @@ from can.typechecking import CanFilter
 from streamer.records.reading import Reading
 from streamer.sources.can.broadcasts import load_broadcasts
 from streamer.sources.can.fields import Field, crc8, reply_field
-from streamer.sources.sampler import Sampler
+from streamer.sources.can.replies import Replies
+from streamer.sources.sampler import MAX_AGES_S, Sampler
+from streamer.vehicles import obd
 from streamer.vehicles.profile import MAX_CAN_ID, MAX_STANDARD_ID, Profile
 
 log = logging.getLogger(__name__)
 
-SINGLE, FIRST, CONSECUTIVE = 0, 1, 2
-# ISO 15765-2 gives up on a reply when its next frame takes this long.
-MAX_FRAME_GAP_S = 1.0
 # A reply comes late and is coarser in time, so it is not used while the same quantity is broadcast.
 PREFER_BROADCAST_S = 3.0
+# Where any ECU may answer, a quantity stays with the first that gave it, until that has not for at least this long.
+KEEP_ECU_S = 10.0
 MAX_IDS_KEPT, MAX_IDS_SHOWN = 2048, 24
-
-
-@dataclass(slots=True)
-class Replies:
-    """Puts one ECU's ISO-TP frames together. can-isotp does so only on its own clock, which a log does not keep."""
-
-    known: list[tuple[bytes, tuple[Field, ...]]] = field(default_factory=list)
-    """The echo and the fields of each reply that the profile reads."""
-    partial: bytearray | None = None
-    length: int = 0
-    next_index: int = 0
-    last_s: float = 0.0
-
-    def add(self, time_s: float, data: bytes | bytearray) -> bytes | bytearray | None:
-        """Return a whole reply. One with a frame that is missing, late, short or out of turn is dropped."""
-        if len(data) < 2:
-            return None
-        kind, low = divmod(data[0], 16)
-        partial, self.partial = self.partial, None
-        if kind == SINGLE:
-            return data[1 : 1 + low] if low < len(data) else None
-        if kind == FIRST and len(data) >= 7:
-            partial, self.length, self.next_index = bytearray(data[2:]), low << 8 | data[1], 1
-        elif kind == CONSECUTIVE and partial and low == self.next_index and time_s - self.last_s <= MAX_FRAME_GAP_S:
-            partial += data[1:]
-            if len(partial) >= self.length:
-                return partial[: self.length]
-            self.next_index = (low + 1) % 16
-        else:
-            return None
-        self.partial, self.last_s = partial, time_s
-        return None
 
 
 class FrameDecoder:
@@ -65,12 +33,17 @@ class FrameDecoder:
         self.seen: Counter[int] = Counter()
         """Frames by id."""
         self._replies: dict[tuple[int, bool], dict[int | None, Replies]] = {}
+        self._masks = {key: MAX_CAN_ID if key[1] else MAX_STANDARD_ID for key in self.broadcasts}
+        self._any_ecu = any(request.ecu.any_ecu for request in profile.requests)
         for request in profile.requests:
             ecu, fields = request.ecu, tuple(reply_field(value, len(request.echo)) for value in request.values)
-            by_tester = self._replies.setdefault((ecu.rx, ecu.rx > MAX_STANDARD_ID), {})
-            by_tester.setdefault(ecu.address[1] if ecu.address else None, Replies()).known.append(
-                (request.echo, fields)
-            )
+            extended, tester = ecu.rx > MAX_STANDARD_ID, ecu.address[1] if ecu.address else None
+            self._masks[ecu.rx, extended] = MAX_CAN_ID if extended else MAX_STANDARD_ID
+            for can_id in {ecu.rx, *(obd.LISTENS_ON if ecu.any_ecu else ())}:
+                by_tester = self._replies.setdefault((can_id, can_id > MAX_STANDARD_ID), {})
+                by_tester.setdefault(tester, Replies()).known.append((request.echo, fields))
+        self._masks |= {(can_id, can_id > MAX_STANDARD_ID): mask for can_id, mask in obd.REPLIES if self._any_ecu}
+        self._givers: dict[str, tuple[Replies, float]] = {}
         self._sampler = Sampler()
         self._broadcast_s: dict[str, float] = {}
         self._valid: set[str] = set()
@@ -80,8 +53,8 @@ class FrameDecoder:
     def filters(self) -> list[CanFilter]:
         """The ids that matter, as python-can takes them."""
         return [
-            {"can_id": can_id, "can_mask": MAX_CAN_ID if extended else MAX_STANDARD_ID, "extended": extended}
-            for can_id, extended in (*self.broadcasts, *self._replies)
+            {"can_id": can_id, "can_mask": mask, "extended": extended}
+            for (can_id, extended), mask in self._masks.items()
         ]
 
     def feed(self, time_s: float, message: Message) -> Reading | None:
@@ -113,9 +86,8 @@ class FrameDecoder:
         ids = sorted(self.seen)
         listed = " ".join(f"{can_id:03X}" for can_id in ids[:MAX_IDS_SHOWN])
         listed += f" and {len(ids) - MAX_IDS_SHOWN} more" if len(ids) > MAX_IDS_SHOWN else ""
-        wanted = sorted({can_id for can_id, _ in (*self.broadcasts, *self._replies)})
-        if not set(wanted) & set(ids):
-            expected = " ".join(f"{can_id:03X}" for can_id in wanted) or "none"
+        if not {can_id for can_id, _ in (*self.broadcasts, *self._replies)} & set(ids):
+            expected = " ".join(f"{can_id:03X}" for can_id, _ in sorted(self._masks)) or "none"
             return f"none of the frames of profile {self.profile.name} ({expected}). The ids seen are: {listed}"
         missing = [name for name, key in (("voltage", "voltage_v"), ("current", "current_a")) if key not in self._valid]
         lack = f"no valid {' or '.join(missing)}" if missing else "no voltage and current at the same time"
@@ -132,7 +104,14 @@ class FrameDecoder:
             if reply and reply.startswith(echo):
                 for each in fields:
                     if each.is_in(reply) and time_s - self._broadcast_s.get(each.quantity, -inf) > PREFER_BROADCAST_S:
-                        self._put(time_s, each, reply)
+                        self._put_reply(time_s, replies, each, reply)
+
+    def _put_reply(self, time_s: float, sender: Replies, each: Field, reply: bytes | bytearray) -> None:
+        giver, given_s = self._givers.get(each.quantity, (sender, -inf))
+        if self._any_ecu and giver is not sender and time_s - given_s <= max(KEEP_ECU_S, MAX_AGES_S[each.quantity]):
+            return
+        if self._put(time_s, each, reply):
+            self._givers[each.quantity] = sender, time_s
 
     def _put(self, time_s: float, each: Field, data: bytes | bytearray) -> bool:
         value = each.read(data)

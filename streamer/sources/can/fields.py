@@ -49,6 +49,12 @@ class Field:
     offset: float
     invalid: frozenset[int]
     conditions: tuple[tuple[Bits, tuple[int, ...]], ...] = ()
+    unknown_if_zero: tuple[int, ...] = ()
+
+    @property
+    def end(self) -> int:
+        """How many bytes it takes to read it."""
+        return max(self.bits.end, *(bits.end for bits, _ in self.conditions), *(k + 1 for k in self.unknown_if_zero), 0)
 
     def is_in(self, data: bytes | bytearray) -> bool:
         for bits, values in self.conditions:
@@ -59,7 +65,7 @@ class Field:
     def read(self, data: bytes | bytearray) -> float | None:
         """The value, or None for an invalid marker or an impossible value."""
         raw = self.bits.read(data)
-        if raw in self.invalid:
+        if raw in self.invalid or (self.unknown_if_zero and self._is_placeholder(data)):
             return None
         if self.signed and raw > self.bits.mask >> 1:
             raw -= self.bits.mask + 1
@@ -78,6 +84,9 @@ class Field:
         self.bits.write(data, raw if value is None else min(max(raw, lowest), lowest + self.bits.mask))
         return True
 
+    def _is_placeholder(self, data: bytes | bytearray) -> bool:
+        return all(k < len(data) and not data[k] for k in self.unknown_if_zero)
+
 
 def reply_field(value: ReplyValue, echo_bytes: int) -> Field:
     """The field of a whole reply, echo included."""
@@ -87,7 +96,8 @@ def reply_field(value: ReplyValue, echo_bytes: int) -> Field:
     if value.valid_if:
         byte, mask = value.valid_if
         conditions.append((Bits(echo_bytes + byte, echo_bytes + byte + 1, "big", 0, mask), (mask,)))
-    return Field(value.quantity, bits, value.signed, value.scale, value.offset, value.invalid, tuple(conditions))
+    zeros = tuple(echo_bytes + byte for byte in value.unknown_if_zero)
+    return Field(value.quantity, bits, value.signed, value.scale, value.offset, value.invalid, tuple(conditions), zeros)
 
 
 def crc8(data: bytes | bytearray, polynomial: int) -> int:

@@ -11,6 +11,7 @@ import can
 from streamer.estimation.errors import InputError
 from streamer.records.reading import Reading
 from streamer.sources.can.decoder import FrameDecoder
+from streamer.sources.live.interfaces import connect, deafness_hint
 from streamer.sources.live.polling import Poller
 from streamer.sources.live.schedule import Schedule
 from streamer.sources.live.source import Clock
@@ -27,15 +28,13 @@ SLEEP_S = 10.0
 
 
 @contextmanager
-def open_bus(name: str, bitrate: int) -> Iterator[can.BusABC]:
-    """Open CHANNEL on SocketCAN, or INTERFACE:CHANNEL. Losing it raises OSError, whichever the interface."""
+def open_bus(name: str, bitrate: int, *, sending: bool = False) -> Iterator[can.BusABC]:
+    """Unless `sending`, it is listen-only where that can be set. Losing it raises OSError, whichever the interface."""
     logging.getLogger("can").setLevel(logging.CRITICAL)  # It logs each error that it also raises.
-    interface, _, channel = name.partition(":") if ":" in name else ("socketcan", "", name)
-    if interface not in can.VALID_INTERFACES:
-        known = ", ".join(sorted(can.VALID_INTERFACES))
-        raise InputError(f"--can {name}: python-can has no interface {interface}. It has: {known}.")
     try:
-        bus = can.Bus(int(channel) if channel.isdecimal() else channel, interface, ignore_config=True, bitrate=bitrate)
+        bus = connect(name, bitrate, sending=sending)
+    except InputError:
+        raise
     except (can.CanInterfaceNotImplementedError, ImportError, NameError, TypeError, ValueError) as error:
         raise InputError(f"--can {name}: cannot be used ({error}). Check the channel and the driver.") from None
     except (can.CanError, OSError) as error:
@@ -55,7 +54,7 @@ def read_bus(
     name: str, decoder: FrameDecoder, schedule: Schedule | None, clock: Clock
 ) -> Generator[Reading | None, None, None]:
     """Yield after every frame or short wait: a reading, if there is a new one."""
-    with open_bus(name, decoder.profile.bitrate) as bus:
+    with open_bus(name, decoder.profile.bitrate, sending=schedule is not None) as bus:
         bus.set_filters(decoder.filters)
         poller = Poller(bus, schedule) if schedule else None
         reading_s = frame_s = clock()
@@ -71,6 +70,8 @@ def read_bus(
                 if message is not None and not message.is_error_frame:
                     if schedule.resting and now_s - frame_s > SLEEP_S and not poller.waiting:
                         schedule.wake(now_s)
+                    elif not poller.waiting:
+                        schedule.seems_on(now_s)
                     poller.receive(message)
                     frame_s = now_s
                 poller.tick(now_s)
@@ -86,5 +87,6 @@ def read_bus(
                 explained = True
                 cure = "Check --vehicle and the bus." if decoder.seen else "Is the car on, and the bit rate right?"
                 hint = "" if schedule or not decoder.profile.requests else " An OBD port needs --poll."
+                hint += "" if schedule or decoder.seen else deafness_hint(name)
                 log.warning("%s: %s. %s%s", name, decoder.why_nothing(), cure, hint)
             yield reading

@@ -4,6 +4,7 @@ import logging
 import re
 import time
 from collections.abc import Generator, Iterator
+from math import inf
 
 import serial
 from can import Message
@@ -19,8 +20,10 @@ log = logging.getLogger(__name__)
 
 # The chip's default first. Bluetooth and TCP ignore the rate.
 BAUD_RATES = (38400, 115200, 9600, 500000)
-# No echo, line feeds or spaces; headers on.
-SET_UP = ("ATE0", "ATL0", "ATS0", "ATH1")
+# No echo, line feeds or spaces; headers on. Wait up to 0.6 s for a frame, since the usual 0.2 s cuts Hyundais short.
+SET_UP = ("ATE0", "ATL0", "ATS0", "ATH1", "ATST96")
+# Bytes from a try at another rate spoil one reset, and a command that was still running another.
+RESETS, QUIET_S = 3, 0.1
 # The adapter's protocols, by bit rate and whether ids have 29 bits.
 PROTOCOLS = {(500_000, False): 6, (500_000, True): 7, (250_000, False): 8, (250_000, True): 9}
 PROMPT = b">"
@@ -28,9 +31,11 @@ PROMPT = b">"
 RESET_TIMEOUT_S, PROMPT_TIMEOUT_S = 2.5, 7.0
 MAX_ANSWER_BYTES = 16_384
 IDLE_S = 0.01
-# While the car rests, the adapter is asked for the 12 V supply, which sends nothing on the bus. A rise to this level
-# shows that the car's converter has come on.
-SUPPLY_EVERY_S, CONVERTER_V = 5.0, 13.2
+# While the car rests, the adapter is asked for the 12 V supply, which sends nothing on the bus. A rise by this much, to
+# this level, shows that the car's converter has come on.
+SUPPLY_EVERY_S, RISE_V, CONVERTER_V = 5.0, 0.3, 13.2
+# No 12 V battery rests this high, not even one of lithium iron phosphate.
+FED_V = 13.5
 REPORT_AFTER_S = 10.0
 
 
@@ -50,7 +55,7 @@ class Adapter:
         self._settings: dict[str, str] = {}
         for rate in BAUD_RATES:
             port.baudrate = rate
-            if "ELM" in (self._exchange("ATZ", RESET_TIMEOUT_S) or "").upper():
+            if self._reset():
                 break
         else:
             raise ConnectionError("no ELM327 answers there")
@@ -70,8 +75,12 @@ class Adapter:
         wanted = {"SP": str(PROTOCOLS[self._bitrate, extended])}
         if extended:
             wanted["CP"] = f"{ecu.tx >> 24:02X}"
-        wanted |= {"SH": f"{ecu.tx & 0xFFFFFF:0{min(width, 6)}X}", "CRA": f"{ecu.rx:0{width}X}"}
-        wanted |= {"FCSH": f"{ecu.tx:0{width}X}", "FCSD": f"{first}300000", "FCSM": "1"}
+        wanted["SH"] = f"{ecu.tx & 0xFFFFFF:0{min(width, 6)}X}"
+        if not ecu.any_ecu:
+            wanted["CRA"] = f"{ecu.rx:0{width}X}"
+            wanted |= {"FCSH": f"{ecu.tx:0{width}X}", "FCSD": f"{first}300000", "FCSM": "1"}
+        elif self._settings.get("CRA"):  # Left to itself, the adapter hears and answers every ECU of standard OBD-II.
+            wanted |= {"CRA": "", "FCSM": "0"}
         if first or self._settings.get("CEA"):
             wanted["CEA"] = first
         for name, value in wanted.items():
@@ -82,8 +91,18 @@ class Adapter:
                 self._settings[name] = value
 
     def supply_v(self) -> float | None:
-        found = re.search(r"\d+\.\d+", self.ask("ATRV"))
+        found = re.search(r"(?<!\d)\d{1,2}\.\d{1,3}", self.ask("ATRV"))
         return float(found[0]) if found else None
+
+    def _reset(self) -> bool:
+        """Any prompt shows a cleared line. An empty command would clear it too, but repeats the last one on the bus."""
+        for _ in range(RESETS):
+            if (answer := self._exchange("ATZ", RESET_TIMEOUT_S)) is None:
+                return False
+            self._port.timeout = QUIET_S
+            if "ELM" in (answer + self._port.read(MAX_ANSWER_BYTES).decode("ascii", "replace")).upper():
+                return True
+        return False
 
     def _exchange(self, command: str, timeout_s: float) -> str | None:
         self._port.timeout = timeout_s
@@ -104,7 +123,7 @@ def read_elm327(
     with serial.serial_for_url(name.replace("tcp://", "socket://"), write_timeout=PROMPT_TIMEOUT_S) as port:
         adapter = Adapter(port, decoder.profile.bitrate)
         start_s = supply_s = clock()
-        explained, converter_on = False, True
+        explained, lowest_v = False, inf
         while True:
             reading = None
             if request := schedule.next(clock()):
@@ -119,13 +138,17 @@ def read_elm327(
                         "%s: no samples; the adapter says '%s'. Is the car on, and --vehicle right?", name, said
                     )
             elif schedule.resting and clock() - supply_s > SUPPLY_EVERY_S:
-                supply_s, was_on = clock(), converter_on
-                converter_on = (adapter.supply_v() or 0.0) >= CONVERTER_V
-                if converter_on and not was_on:
-                    schedule.wake(supply_s)
+                supply_s, supply_v = clock(), adapter.supply_v()
+                if supply_v is not None:
+                    lowest_v = min(lowest_v, supply_v)
+                    if supply_v >= max(CONVERTER_V, round(lowest_v + RISE_V, 3)):
+                        schedule.wake(supply_s)
+                    elif supply_v >= FED_V:
+                        schedule.seems_on(supply_s)
             else:
                 time.sleep(IDLE_S)
             if reading:
                 explained = True
                 schedule.saw(clock(), reading)
+            lowest_v = lowest_v if schedule.resting else inf
             yield reading

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Iterable, Sequence
+from copy import copy
 from dataclasses import asdict
 
 import can
@@ -12,7 +13,7 @@ from streamer.sources.can.broadcasts import Broadcast, load_broadcasts
 from streamer.sources.can.fields import Field, crc8, reply_field
 from streamer.sources.live.polling import NEGATIVE
 from streamer.sources.live.transport import SEND_TIMEOUT_S, Transport
-from streamer.vehicles.profile import Profile
+from streamer.vehicles.profile import Ecu, Profile
 
 DEFAULT_PERIOD_S = 0.1
 # Long enough to hear a car that is awake.
@@ -24,7 +25,8 @@ MAX_HELD_S = 30.0
 
 def refuse_busy_bus(bus: can.BusABC, profile: Profile) -> None:
     """A tester's requests are expected. Anything else may be a real car, which must not hear our made-up values."""
-    requests, end_s = {request.ecu.tx for request in profile.requests}, time.monotonic() + LISTEN_S
+    requests = {way.tx for request in profile.requests for way in request.ecu.ways}
+    end_s = time.monotonic() + LISTEN_S
     while (left_s := end_s - time.monotonic()) > 0:
         if (message := bus.recv(left_s)) is not None and message.arbitration_id not in requests:
             raise InputError(
@@ -66,14 +68,22 @@ class Emulator:
     def _answer(self, message: can.Message | None, reading: Reading) -> None:
         for ecu, transport in self._transports.items():
             transport.proceed()
-            if message is None or not (asked := transport.receive(message)):
+            if message is None or not (asked := transport.receive(_as_heard_by(ecu, message))):
                 continue
             reply = None
             for request in self._profile.requests:
                 if (request.ecu, request.payload) == (ecu, bytes(asked)):
                     fields = [reply_field(value, len(request.echo)) for value in request.values]
-                    reply = _filled(request.echo.ljust(max(f.bits.end for f in fields), b"\0"), fields, reading)
+                    reply = _filled(request.echo.ljust(max(f.end for f in fields), b"\0"), fields, reading)
             transport.send(bytes(reply or [NEGATIVE, asked[0], OUT_OF_RANGE]))
+
+
+def _as_heard_by(ecu: Ecu, message: can.Message) -> can.Message:
+    """An ECU of standard OBD-II takes a request to all as one to itself."""
+    if any(way.tx == message.arbitration_id for way in ecu.ways):
+        message = copy(message)
+        message.arbitration_id = ecu.tx
+    return message
 
 
 def encode(frame: Broadcast, reading: Reading) -> can.Message | None:

@@ -7,13 +7,16 @@ import can
 
 from streamer.sources.live.schedule import Schedule
 from streamer.sources.live.transport import Transport
-from streamer.vehicles.profile import Request
+from streamer.vehicles.obd import LISTENS_ON
+from streamer.vehicles.profile import Ecu, Request
 
 log = logging.getLogger(__name__)
 
 NEGATIVE, PENDING = 0x7F, 0x78
 # Real replies take up to 120 ms. After "response pending", UDS allows 5 s; an ECU may not stall us for ever with it.
 REPLY_TIMEOUT_S, PENDING_TIMEOUT_S, MAX_WAIT_S = 0.5, 5.0, 10.0
+# After one ECU's reply to a request for all, the others get this long. OBD-II allows each 50 ms to begin.
+OTHERS_TIMEOUT_S = 0.1
 
 
 class Poller:
@@ -21,7 +24,8 @@ class Poller:
 
     def __init__(self, bus: can.BusABC, schedule: Schedule) -> None:
         self._bus, self._schedule = bus, schedule
-        self._asked: tuple[Request, Transport] | None = None
+        self._asked: Request | None = None
+        self._transports: dict[int, Transport] = {}
         self._asked_s = self._deadline_s = 0.0
         self._refused: set[Request] = set()
 
@@ -34,24 +38,29 @@ class Poller:
         """Send the next request, unless one is still open."""
         if self._asked and time.monotonic() < self._deadline_s:
             return
-        self._asked = None
-        if request := self._schedule.next(now_s):
-            self._asked = request, Transport(self._bus, request.ecu)
+        self._asked = request = self._schedule.next(now_s)
+        if request:
+            transport = Transport(self._bus, request.ecu)
+            self._transports = {} if request.ecu.is_all else {request.ecu.rx: transport}
             self._asked_s = time.monotonic()
             self._deadline_s = self._asked_s + REPLY_TIMEOUT_S
-            self._asked[1].send(request.payload)
+            transport.send(request.payload)
 
     def receive(self, message: can.Message) -> None:
-        if not self._asked:
+        if not (request := self._asked):
             return
-        request, transport = self._asked
-        reply = transport.receive(message) or bytearray()
-        if reply.startswith(request.echo):
+        can_id, for_all = message.arbitration_id, request.ecu.is_all
+        if for_all and can_id in LISTENS_ON and can_id not in self._transports:  # Flow control goes to that ECU alone.
+            self._transports[can_id] = Transport(self._bus, Ecu(LISTENS_ON[can_id], can_id, None, request.ecu.padding))
+        reply = (can_id in self._transports and self._transports[can_id].receive(message)) or bytearray()
+        negative = reply[:2] == bytes([NEGATIVE, request.payload[0]]) and len(reply) > 2
+        if negative and reply[2] == PENDING:
+            self._deadline_s = min(time.monotonic() + PENDING_TIMEOUT_S, self._asked_s + MAX_WAIT_S)
+        elif reply.startswith(request.echo) and for_all:
+            self._deadline_s = min(self._deadline_s, time.monotonic() + OTHERS_TIMEOUT_S)
+        elif reply.startswith(request.echo):
             self._asked = None
-        elif reply[:2] == bytes([NEGATIVE, request.payload[0]]) and len(reply) > 2:
-            if reply[2] == PENDING:
-                self._deadline_s = min(time.monotonic() + PENDING_TIMEOUT_S, self._asked_s + MAX_WAIT_S)
-                return
+        elif negative and not for_all:
             if request not in self._refused:
                 log.warning("The car refuses request %s with code %02X.", request.payload.hex(" ").upper(), reply[2])
             self._refused.add(request)

@@ -1,8 +1,10 @@
 import re
+import struct
 from dataclasses import replace
 
 import cantools
 import pytest
+import yaml
 from can import Message
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -108,6 +110,50 @@ def test_real_i3_replies_give_their_recorded_current(data_dir):
     assert len(cases) > 20
     for current_a, first, second in cases:
         assert decode(I3, I3_POLLED[0], f"607 {first}", f"607 {second}")[0][1] == pytest.approx(float(current_a))
+
+
+def last_of(profile, answer):
+    decoder = FrameDecoder(load_profile(profile))
+    return [reading for message in parse_frames(answer, False) if (reading := decoder.feed(0.0, message))][-1]
+
+
+@pytest.mark.parametrize(("car", "count"), [("ioniq_5", 414), ("kona", 166)])
+def test_every_real_hyundai_reply_is_used_and_only_placeholders_are_unknown(data_dir, car, count):
+    paths = (data_dir / "can/obd_replies" / car).glob("*220101.yaml")
+    files = (yaml.load(path.read_text(), yaml.CSafeLoader) for path in paths)
+    answers = [case["response"] for file in files for case in file["test_cases"]]
+    assert len(answers) == count
+    for answer in answers:
+        lines = answer.replace(" ", "")
+        first, second = (bytes.fromhex(re.findall(rf"(?m)^7EC2{k}(\w{{14}})$", lines)[-1]) for k in (1, 2))
+        amps, volts, degrees = struct.unpack(">hHb", second[:5])
+        reading = last_of("hyundai-ioniq-5-73kwh", answer)
+        assert (reading.sample.voltage_v, reading.sample.current_a) == (volts / 10, -amps / 10)
+        known = (first[1] / 2, degrees) if first[1] else (None, None)
+        assert (reading.reference_soc_pct, reading.sample.battery_temp_c) == known
+
+
+@pytest.mark.parametrize(
+    ("second", "third", "values"),
+    [
+        pytest.param("EF 00 00 00 00 00 00", "00 00 1D 99 00 00 00", [(757.7, 0, None, None, None)], id="placeholder"),
+        pytest.param("EF 31 00 00 00 00 00", "01 91 19 B0 00 FE FF", [(657.6, -40.1, 0, None, 24.5)], id="freezing"),
+        pytest.param("EF 00 00 00 00 00 00", "01 91 19 B0 14 13 13", [(657.6, -40.1, 20, None, 0)], id="empty"),
+        pytest.param("EF 31 00 00 00 00", "01 91 19 B0 14 13 13", [], id="a byte is lost before ours"),
+    ],
+)
+def test_start_of_a_long_reply(second, third, values):
+    frames = ("7EC 10 3E 62 01 01 EF FB E7", f"7EC 21 {second}", f"7EC 22 {third}", "7EC 23 13 13 13 13 13 00 25")
+    assert decode("hyundai-ioniq-5-73kwh", *frames) == values
+
+
+def test_obd2_takes_each_quantity_from_the_first_ecu_that_knows_it():
+    def pack(can_id, volts):
+        return f"{can_id} 10 08 41 9A 0E 00 {volts}", f"{can_id} 21 04 00 CC CC CC CC CC"
+
+    interleaved = [text for pair in zip(pack("7EA", "55 E0"), pack("7EC", "0C 00"), strict=True) for text in pair]
+    soc = ("7E8 03 41 5B 00", "7EC 03 41 5B 33", "7E8 03 41 5B 00")
+    assert decode("obd2", *soc, *interleaved * 2) == [(343.5, -102.4, None, None, 20)] * 2
 
 
 @pytest.mark.parametrize("name", [I3, LEAF, KONA, TESLA])

@@ -1,6 +1,7 @@
 import itertools
 import time
 from contextlib import closing
+from dataclasses import replace
 
 import can
 import pytest
@@ -12,8 +13,10 @@ from streamer.sources.can.decoder import FrameDecoder
 from streamer.sources.live import polling
 from streamer.sources.live.bus import read_bus
 from streamer.sources.live.elm327 import read_elm327
+from streamer.sources.live.emulator import Emulator
 from streamer.sources.live.schedule import Schedule
-from streamer.vehicles.profile import load_profile
+from streamer.sources.live.transport import Transport
+from streamer.vehicles.profile import Ecu, load_profile
 
 I3 = load_profile("bmw-i3-60ah")
 
@@ -65,7 +68,9 @@ def asked_at(schedule, current_a, seconds):
 
 
 @pytest.mark.parametrize(
-    ("current_a", "last_s"), [(-2.0, 300), (None, 30), (8.0, 3599)], ids=["parked", "asleep", "charging"]
+    ("current_a", "last_s"),
+    [(-2.0, 300), (0.5, 300), (None, 30), (8.0, 3599), (1.1, 3599)],
+    ids=["parked", "sensor offset", "asleep", "charging", "charging slowly"],
 )
 def test_polling_stops_when_the_car_rests(current_a, last_s):
     assert asked_at(Schedule(I3.requests), current_a, range(3600))[-1] == last_s
@@ -132,3 +137,60 @@ def test_current_is_always_asked_straight_after_voltage():
     asked = [request.payload.hex() for k in range(400) if (request := schedule.next(0.07 * k))]
     before_current = [one for one, other in itertools.pairwise(asked) if other == "22dd69"]
     assert (set(before_current), len(before_current) > 50) == ({"22dd68"}, True)
+
+
+def test_noise_about_zero_is_no_charge():
+    schedule = Schedule(I3.requests)
+    asked = [now_s for now_s in range(1000) if asked_at(schedule, (-1.5, 1.5)[now_s % 2], [now_s])]
+    assert asked[-1] == 300
+
+
+def test_car_that_seems_on_gets_ever_longer_pauses_to_fall_asleep_in():
+    schedule, asked = Schedule(I3.requests), []
+    for now_s in range(4 * 3600):
+        schedule.seems_on(now_s)
+        asked += asked_at(schedule, -1.0, [now_s])
+    pauses_s = [pause_s for one, other in itertools.pairwise(asked) if (pause_s := other - one) > 1]
+    assert pauses_s[1:] == sorted(pauses_s[1:])
+    assert (pauses_s[0] <= 20, pauses_s[-1] > 600) == (True, True)
+
+
+def test_resting_car_is_looked_at_while_its_bus_stays_busy(buses, request, monkeypatch):
+    monkeypatch.setattr(polling, "REPLY_TIMEOUT_S", 0.0)
+    schedule, clock, looks = Schedule(I3.requests), itertools.count(step=2.0).__next__, 0
+    with closing(read_bus(f"virtual:{request.node.name}", FrameDecoder(I3), schedule, clock)) as readings:
+        for _ in range(40):
+            buses[1].send(can.Message(arbitration_id=0x130, data=bytes(5), is_extended_id=False))
+            next(readings)
+            looks += bool(heard(buses[1])) and schedule.resting
+    assert looks > 0
+
+
+@pytest.mark.parametrize(
+    ("ecu", "to_all"),
+    [(Ecu(0x7E2, 0x7EA), 0x7DF), (Ecu(0x18DA01F1, 0x18DAF101), 0x18DB33F1), (Ecu(0x7E0, 0x7E8), None)],
+    ids=["7EA", "29 bits", "only when addressed"],
+)
+def test_obd2_finds_the_ecu_that_answers(buses, request, ecu, to_all):
+    profile, car = load_profile("obd2"), Transport(buses[1], ecu, as_ecu=True)
+    answers = {b"\x01\x9a": "41 9A 0E 00 55 E0 04 00", b"\x01\x46": "41 46 32"}
+    end_s = time.monotonic() + 20
+    reader = read_bus(f"virtual:{request.node.name}", FrameDecoder(profile), Schedule(profile.requests), time.monotonic)
+    with closing(reader):
+        while not ((reading := next(reader)) and reading.sample.ambient_temp_c):
+            assert time.monotonic() < end_s, "no ECU was found"
+            car.proceed()
+            if (message := buses[1].recv(0)) is not None:
+                if message.arbitration_id == to_all and message.data[0] < 8:  # Flow control may not be sent to all.
+                    message.arbitration_id = ecu.tx
+                if (asked := car.receive(message)) and bytes(asked) in answers:
+                    car.send(bytes.fromhex(answers[bytes(asked)]))
+    assert replace(reading.sample, time_s=0) == Sample(0, 343.5, -102.4, None, 10)
+
+
+def test_emulated_obd2_car_answers_a_request_to_all(buses):
+    profile = load_profile("obd2")
+    buses[0].send(can.Message(arbitration_id=0x7DF, data=b"\x02\x01\x46", is_extended_id=False))
+    trip = (Reading(Sample(time_s, 350.0, -5.0, None, 10.0)) for time_s in (0.0, 0.2))
+    Emulator(buses[1], profile).play(trip, 1.0)
+    assert heard(buses[0]) == ["7E8 03 41 46 32 00 00 00 00"]
