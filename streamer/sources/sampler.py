@@ -1,5 +1,6 @@
 """Quantities that arrive one by one, each at its own rate, become samples."""
 
+from collections.abc import Mapping
 from math import inf
 
 from streamer.estimation.types import Sample
@@ -12,7 +13,8 @@ MAX_AGES_S = {"voltage_v": 2.0, "current_a": 2.0, "battery_temp_c": 120.0, "ambi
 class Sampler:
     """Gives a reading for each new current that has a voltage near it in time."""
 
-    def __init__(self) -> None:
+    def __init__(self, max_ages_s: Mapping[str, float] = MAX_AGES_S) -> None:
+        self._max_ages_s = max_ages_s
         self._values: dict[str, tuple[float | None, float]] = dict.fromkeys(MAX_AGES_S, (None, -inf))
         self._current_is_new = False
 
@@ -25,7 +27,8 @@ class Sampler:
         if not self._current_is_new:
             return None
         voltage_v, current_a, battery_c, ambient_c, soc_pct = [
-            value if time_s - at_s <= MAX_AGES_S[quantity] else None for quantity, (value, at_s) in self._values.items()
+            value if time_s - at_s <= self._max_ages_s[quantity] else None
+            for quantity, (value, at_s) in self._values.items()
         ]
         if voltage_v is None or current_a is None:
             return None

@@ -4,7 +4,7 @@ import argparse
 
 from streamer.cli.options.model_options import positive_number
 from streamer.estimation.errors import InputError
-from streamer.sources.files.tables.columns import QUANTITIES
+from streamer.sources.files.tables.names import QUANTITIES
 from streamer.sources.files.tables.time_stamps import DATE_ORDERS
 from streamer.sources.files.trip_settings import DECIMAL_MARKS, TripOptions
 

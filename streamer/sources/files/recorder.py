@@ -1,6 +1,7 @@
 """--record: write a source's readings as a plain trip, on their way to the estimator."""
 
 import logging
+import os
 import time
 from collections.abc import AsyncIterable, AsyncIterator
 from contextlib import suppress
@@ -18,8 +19,12 @@ FLUSH_EVERY_S = 1.0
 
 
 def check_recording(path: Path) -> None:
-    if path.is_dir() or not path.parent.is_dir() or path.suffix.lower() == ".gz":
-        raise InputError(f"--record {path}: give a file in a folder that exists, such as trip.csv.")
+    """Refuse a place where no recording can be made. Missing folders are made with the first reading."""
+    if os.path.isdir(path) or path.suffix.lower() == ".gz":
+        raise InputError(f"--record {path}: give the name of a plain file, such as trip.csv.")
+    nearest = next((folder for folder in path.parents if os.path.lexists(folder)), path.parent)
+    if not os.path.exists(path) and not (os.path.isdir(nearest) and os.access(nearest, os.W_OK)):
+        raise InputError(f"--record {path}: {nearest} is not a folder that can be written in. Choose another.")
 
 
 async def recorded(source: AsyncIterable[Reading | Silence], path: Path) -> AsyncIterator[Reading | Silence]:
@@ -56,6 +61,7 @@ async def recorded(source: AsyncIterable[Reading | Silence], path: Path) -> Asyn
 
 def _create(path: Path) -> TextIO:
     """An earlier recording is never replaced: the new one gets a number."""
+    path.parent.mkdir(parents=True, exist_ok=True)
     names = (path if k == 1 else path.with_stem(f"{path.stem}-{k}") for k in count(1))
     free = next(name for name in names if not name.is_file())
     file = free.open("a", encoding="utf-8", newline="")

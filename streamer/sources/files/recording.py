@@ -3,15 +3,20 @@
 import logging
 from collections.abc import Generator, Iterator
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain, islice
 from pathlib import Path
 from typing import Literal
 
+from streamer.estimation.errors import InputError
 from streamer.records.reading import Reading
-from streamer.sources.files.apps.car_scanner import is_car_scanner, read_car_scanner
+from streamer.sources.files.apps.car_scanner import is_wide_export
 from streamer.sources.files.apps.leafspy import is_leafspy, logged_capacity_ah, read_leafspy
-from streamer.sources.files.can_logs.frames import Frame, binary_frames, text_parser
+from streamer.sources.files.apps.signal_list import layout_of, read_signal_list
+from streamer.sources.files.can_logs.frame_tables import Frame
+from streamer.sources.files.can_logs.frames import FORMATS, binary_frames, looks_like_can, text_parser
+from streamer.sources.files.tables.header import NoTableError
+from streamer.sources.files.tables.text_table import CellError, number_rows
 from streamer.sources.files.tables.trip_file import read_table
 from streamer.sources.files.text_file import read_lines
 from streamer.sources.files.trip_settings import TripOptions
@@ -21,6 +26,8 @@ log = logging.getLogger(__name__)
 
 # Every format shows itself within this many lines.
 SNIFFED_LINES = 30
+# These show the unit of a CAN log's time, and the base of its numbers.
+SURVEYED_LINES = 2_000
 
 
 @dataclass(frozen=True, slots=True)
@@ -46,6 +53,10 @@ class _Lines:
             self._number += 1
             yield line
 
+    def peek(self) -> list[str]:
+        self.head += islice(self._rest, SURVEYED_LINES - len(self.head))
+        return self.head
+
     def skip(self) -> None:
         self._skipped += 1
         self._first_skipped = self._first_skipped or self._number
@@ -54,6 +65,13 @@ class _Lines:
         with closing(self._rest):
             try:
                 yield from readings
+            except CellError as error:
+                raise InputError(f"{self._path}: {error}") from None
+            except NoTableError:
+                if not looks_like_can(self.head):
+                    raise
+                cause = "this looks like a CAN log, but in a layout that is not known"
+                raise InputError(f"{self._path}: {cause}. Save it as one of: {FORMATS}.") from None
             finally:
                 if self._skipped:
                     log.warning(
@@ -69,13 +87,16 @@ def open_recording(path: Path, options: TripOptions, profile: Profile) -> Record
     if (frames := binary_frames(path)) is not None:
         return Recording(_decoded(path, frames, options, profile))
     lines = _Lines(path, options.encoding)
-    if parser := text_parser(lines.head):
+    if parser := text_parser(path, lines.head, lines.peek, options):
         return Recording(lines.closed_after(_decoded(path, parser(iter(lines), lines.skip), options, profile)))
-    if header := next(filter(is_leafspy, lines.head), None):
+    head = [row for _, row in number_rows(iter(lines.head))]
+    if header := next(filter(is_leafspy, head), None):
         readings = read_leafspy(path, header, iter(lines), options)
-        return Recording(lines.closed_after(readings), "leafspy", logged_capacity_ah(header, lines.head))
-    if any(map(is_car_scanner, lines.head)):
-        readings = read_car_scanner(path, iter(lines), options, lines.skip)
+        return Recording(lines.closed_after(readings), "leafspy", logged_capacity_ah(header, head))
+    if any(map(layout_of, head)):
+        readings = read_signal_list(path, iter(lines), options)
+    elif is_wide_export(head):
+        readings = read_table(path, iter(lines), replace(options, invert_current=not options.invert_current), app=True)
     else:
         readings = read_table(path, iter(lines), options)
     return Recording(lines.closed_after(readings))

@@ -105,4 +105,7 @@ def _choose_encoding(path: Path, head: bytes, named: str | None) -> str:
     for encoding, low, high in (("utf-16-le", head[0::2], head[1::2]), ("utf-16-be", head[1::2], head[0::2])):
         if high.count(0) > len(high) / 2 and not CONTROL_BYTE.search(low):
             return encoding
+    # Some CAN tools end each cell with a zero byte.
+    if head.count(0) < len(head) / 4 and head.isascii() and not CONTROL_BYTE.search(head.replace(b"\0", b"")):
+        return "utf-8"
     raise InputError(f"{path}: this is a binary file, not text. Export the data as CSV.")

@@ -6,7 +6,7 @@ from datetime import UTC, tzinfo
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 from streamer.estimation.errors import InputError
-from streamer.sources.files.tables.columns import QUANTITIES, REQUIRED
+from streamer.sources.files.tables.names import QUANTITIES, REQUIRED
 from streamer.sources.files.tables.time_stamps import DATE_ORDERS
 
 DECIMAL_MARKS = {"point": ".", "comma": ","}

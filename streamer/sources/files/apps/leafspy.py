@@ -7,7 +7,7 @@ from pathlib import Path
 
 from streamer.records.reading import Reading
 from streamer.sources.files.tables.columns import header_key
-from streamer.sources.files.tables.text_table import DELIMITERS, split_cells
+from streamer.sources.files.tables.text_table import split_cells, split_header
 from streamer.sources.files.tables.trip_file import read_table
 from streamer.sources.files.trip_settings import TripOptions
 
@@ -27,13 +27,13 @@ AHR_PER_AH = 10_000
 
 
 def is_leafspy(line: str) -> bool:
-    return all(word in header_key(line) for word in ("gids", "packvolts", "packamps"))
+    return "gids" in line.lower() and all(word in header_key(line) for word in ("packvolts", "packamps"))
 
 
 def logged_capacity_ah(header: str, lines: Sequence[str]) -> float | None:
     """The capacity that the car reports, from the first of these lines that has one."""
-    delimiter = max(DELIMITERS, key=header.count)
-    keys = [header_key(cell) for cell in split_cells(header, delimiter)]
+    delimiter, names = split_header(header)
+    keys = [header_key(name) for name in names]
     for line in lines:
         cell = dict(zip(keys, split_cells(line, delimiter), strict=False)).get("ahr", "").strip()
         if cell.isdecimal() and float(cell) >= AHR_PER_AH:

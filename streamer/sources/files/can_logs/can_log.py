@@ -12,7 +12,8 @@ from can import Message
 from streamer.estimation.errors import InputError
 from streamer.records.reading import Reading
 from streamer.sources.can.decoder import FrameDecoder
-from streamer.sources.files.can_logs.frames import Frame
+from streamer.sources.files.can_logs.frame_tables import Frame
+from streamer.sources.files.can_logs.frames import FORMATS
 from streamer.sources.files.trip_settings import TripOptions
 from streamer.vehicles.profile import Profile, load_profile, shipped_profiles
 
@@ -39,7 +40,7 @@ def read_can_log(
     frames = (frame for frame in frames if abs(frame[0]) < MAX_STAMP_S)
     start = list(islice(frames, SURVEYED_FRAMES))
     if not start:
-        raise InputError(f"{path}: a CAN log without a readable frame. Export it again.")
+        raise InputError(f"{path}: a CAN log without a readable frame. Save it as one of: {FORMATS}.")
     bus, decoder = _choose_bus(path, start, options.bus, profile), FrameDecoder(profile)
     chosen = (frame for frame in chain(start, frames) if bus in (None, frame[1]))
     if options.sample_rate_hz:

@@ -6,24 +6,23 @@ import logging
 import re
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
-from itertools import chain
+from datetime import tzinfo
+from functools import partial
+from itertools import chain, pairwise
 from pathlib import Path
 from typing import Any
 
 from streamer.estimation.errors import InputError
+from streamer.sources.files.can_logs.frame_tables import HEX, Frame, Parser, Peek, Skip, table_parser
 from streamer.sources.files.tables.columns import header_key
-from streamer.sources.files.tables.text_table import DELIMITERS, shown, split_cells
+from streamer.sources.files.tables.text_table import shown
+from streamer.sources.files.tables.time_stamps import UNIX_RANGE_S, US_PER_S, date_clock
 from streamer.sources.files.text_file import GZIP_SIGNATURE
-
-Frame = tuple[float, str, int, bool, bytes]
-"""Time in seconds, bus, id, whether that has 29 bits, and data. Error and remote frames are left out."""
-Skip = Callable[[], None]
-Parser = Callable[[Iterator[str], Skip], Iterator[Frame]]
+from streamer.sources.files.trip_settings import TripOptions
 
 BINARY_READERS = {b"LOGG": "BLFReader", b"MDF     ": "MF4Reader", b"UnFinMF ": "MF4Reader", b"SQLite f": "SqliteReader"}
 MAX_CAN_ID = 0x1FFFFFFF
-MAX_HEADER_LINES = 100
-HEX = "[0-9A-Fa-f]"
+MAX_HEADER_LINES, MAX_FRAME_CHARS = 100, 300
 # candump -l, and its output on a terminal, with or without times.
 CANDUMP = re.compile(
     rf"\s*(?:\(\s*(-?\d{{1,12}}(?:\.\d+)?)\)\s+)?(\S+)\s+({HEX}{{3}}|{HEX}{{8}})"
@@ -31,25 +30,37 @@ CANDUMP = re.compile(
 )
 CRTD = re.compile(rf"\s*(\d{{1,12}}\.\d+) (\d?)[RT](11|29) ({HEX}{{1,8}})((?: {HEX}{{1,2}})*)\s*")
 CRTD_REMARK = re.compile(r"\s*\d+\.\d+ \d?C[A-Z]{2}\b")
+ASC_STAMP = re.compile(r"\s*(\d{1,12}\.\d+)\s")
+ASC_DATE = re.compile(r"date +\S+ +(\S+) +(\d+) +(\S+(?: [apAP][mM])?) +(\d{4})")
+# A run of bytes, spaced or not, on a line with a letter or a double zero that no measurement would have.
+BYTES = re.compile(rf"(?<![\w.])(?:(?:0x)?{HEX}{{2}}[ ,;\t]+){{5}}(?:0x)?{HEX}{{2}}\b|(?<![\d.]){HEX}{{16}}")
+NOT_DECIMAL = re.compile(r"[A-DFa-df]\d|\d[A-DFa-df]|(?<![\d:.,])00\b|,00,00,")
+FORMATS = (
+    "candump, Vector ASC or BLF, PEAK TRC, SavvyCAN, CANHacker, BUSMASTER, CRTD, MF4, an ELM327's monitor with "
+    "headers on, or a table with the columns Time, ID and Data"
+)
 
 
-def text_parser(head: list[str]) -> Parser | None:
+def looks_like_can(head: list[str]) -> bool:
+    """For a file that no reader knows: whether several lines hold a run of bytes."""
+    starts = [line[:MAX_FRAME_CHARS] for line in head]
+    return sum(bool(BYTES.search(line) and NOT_DECIMAL.search(line)) for line in starts) >= min(3, len(head) or 1)
+
+
+def text_parser(path: Path, head: list[str], peek: Peek, options: TripOptions) -> Parser | None:
     """The parser for a log that starts with these lines; None if they are not from a CAN log."""
     for line in head:
-        key = header_key(line)
-        if key.startswith("timestampidextended"):
-            return _gvret
-        if key.startswith("timestamparbitrationid"):
+        if header_key(line[:MAX_FRAME_CHARS]).startswith("timestamparbitrationidextended"):
             return _python_can("CSVReader", lambda line: line.startswith("timestamp"))
-        if re.match(r"base\s+(hex|dec)\s+timestamps", line):
-            return _python_can("ASCReader", lambda line: not line.strip()[:1].isdigit(), "\n")
+        if re.match(r"base\s+(hex|dec)\b", line):
+            return partial(_asc, peek(), options.zone())
         if line.startswith((";$FILEVERSION", ";$STARTTIME")) or re.match(r";.*Message Number", line):
             return _python_can("TRCReader", lambda line: line.startswith(";"))
         if CRTD.fullmatch(line) or CRTD_REMARK.match(line):
             return _crtd
         if CANDUMP.fullmatch(line):
             return _candump
-    return None
+    return table_parser(path, head, peek, options)
 
 
 def binary_frames(path: Path) -> Iterator[Frame] | None:
@@ -149,27 +160,26 @@ def _crtd(lines: Iterator[str], skip: Skip) -> Iterator[Frame]:
             skip()
 
 
-def _gvret(lines: Iterator[str], skip: Skip) -> Iterator[Frame]:
-    header = next(line for line in lines if header_key(line).startswith("timestampidextended"))
-    delimiter = max(DELIMITERS, key=header.count)
-    names = [header_key(cell) for cell in split_cells(header, delimiter)]
-    length_at = names.index("len") if "len" in names else len(names)
+def _asc(head: list[str], zone: tzinfo, lines: Iterator[str], skip: Skip) -> Iterator[Frame]:
+    """python-can ignores that stamps may count from the event before, and reads the date in the machine's zone."""
+    start_s = 0.0
+    if date := next(filter(None, map(ASC_DATE.match, head)), None):
+        text = date.expand(r"\2 \1 \4 \3")
+        start_s = (clock.read(text) or 0) / US_PER_S if (clock := date_clock(text, None, zone)) else 0.0
+    stamps_s = [float(found[1]) for line in head if (found := ASC_STAMP.match(line))]
+    steps_s = [after - before for before, after in pairwise(stamps_s)]
+    # Some converters say "relative" and mean "to the start". Then the stamps keep rising.
+    rising = sum(step_s > 0 for step_s in steps_s) > max(len(steps_s) / 4, 2) + 10 * sum(s < 0 for s in steps_s)
+    if not rising and any(re.match(r"\s*base\s.*\srelative", line) for line in head):
+        lines = _summed(lines)
+    for frame in _python_can("ASCReader", lambda line: not line.strip()[:1].isdigit(), "\n")(lines, skip):
+        yield (frame[0] + start_s, *frame[1:]) if frame[0] < UNIX_RANGE_S[0] else frame
+
+
+def _summed(lines: Iterator[str]) -> Iterator[str]:
+    total_s = 0.0
     for line in lines:
-        cells = [cell.strip() for cell in split_cells(line, delimiter)]
-        try:
-            length = int(cells[length_at])
-            data = bytes(int(cells[length_at + 1 + k], 16) for k in range(length))
-            # Whole microseconds; some versions write seconds with a fraction.
-            time_s = float(cells[0]) if "." in cells[0] else int(cells[0]) / 1e6
-            frame = (
-                time_s,
-                cells[length_at - 1] if "bus" in names else "0",
-                int(cells[1], 16),
-                cells[2].lower() == "true",
-                data,
-            )
-        except (ValueError, IndexError, OverflowError):
-            if any(cells):
-                skip()
-        else:
-            yield frame
+        if found := ASC_STAMP.match(line):
+            total_s += float(found[1])
+            line = f"{total_s:.6f} {line[found.end() :]}"
+        yield line

@@ -1,22 +1,26 @@
 """Which column of a trip file holds what, and in which unit."""
 
 import re
+import shlex
 import unicodedata
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 from streamer.sources.files.tables import units
+from streamer.sources.files.tables.names import ENTITY_ENDINGS, OTHER_THINGS, QUANTITIES, VAGUE, Quantity
 from streamer.sources.files.tables.text_table import CellError, shown
 from streamer.sources.files.tables.units import Unit, unit_key
 
-
-@dataclass(frozen=True, slots=True)
-class Quantity:
-    """What a column may hold. `spellings` has groups of headers, the most telling group first."""
-
-    label: str
-    units: Mapping[str, Unit]
-    spellings: tuple[frozenset[str], ...]
+NOT_IN_KEY = re.compile(r"[\W_]+")
+BRACKET = re.compile(r"[\[(]([^\[\]()]*)[\])]")
+# Who sent a value is no part of its name: "[BMS] ", "000_", "sensor.", "(HV)".
+TAG = re.compile(r"^\s*(?:\[[^\[\]]*\](?=\s*\w)|\d{3}_|sensor\.)|\((?:HV|DC|BMS)\)")
+UNIT_AT_END = re.compile(r"(.*\S)\s*\[([^\[\]]*)\]\s*", re.DOTALL)
+# Some lab exports count channels, as in "Temperature (C)_1"; the first stands for the battery.
+FIRST_CHANNEL = re.compile(r"(?<=[a-z])0?1$")
+# Longer headers are prose, not names.
+MAX_HEADER_CHARS = 100
+UNRANKED = 99
 
 
 @dataclass(frozen=True, slots=True)
@@ -26,85 +30,57 @@ class Column:
     index: int
     header: str
     unit_text: str
-
-
-def _words(text: str) -> frozenset[str]:
-    return frozenset(text.split())
-
-
-def _pairs(owners: str, nouns: str) -> frozenset[str]:
-    return frozenset(word for a in owners.split() for b in nouns.split() for word in (a + b, b + a))
-
-
-PACK = "battery batt bat pack batterypack hv hvbattery bms total terminal measured batterie akku"
-TEMPERATURE = "temperature temp temperatur t"
-QUANTITIES = {
-    "time_s": Quantity(
-        "time",
-        units.TIME_UNITS,
-        (
-            _words("time zeit testtime"),
-            _words("timestamp datetime dateandtime zeitstempel epoch unix")
-            | _pairs("unix epoch utc", "time timestamp"),
-            _words("elapsed") | _pairs("elapsed total relative run log local", "time"),
-            _words("t seconds secs millis uhrzeit timeofday"),
-            _words("date datum"),
-        ),
-    ),
-    "voltage_v": Quantity(
-        "voltage",
-        units.VOLTAGE_UNITS,
-        (_pairs(PACK, "voltage volts volt spannung v u"), _words("voltage volts volt spannung cellvoltage v u")),
-    ),
-    # "Pack Amps" is left out on purpose: LeafSpy writes it with the opposite sign.
-    "current_a": Quantity(
-        "current",
-        units.CURRENT_UNITS,
-        (_pairs(PACK, "current curr strom i") | {"batteryamps"}, _words("current curr amps amperes strom i a")),
-    ),
-    "battery_temp_c": Quantity(
-        "battery temperature",
-        units.TEMPERATURE_UNITS,
-        (_pairs(PACK, TEMPERATURE), _pairs("cell", TEMPERATURE), _words("temperature temp temperatur"), _words("t")),
-    ),
-    "ambient_temp_c": Quantity(
-        "ambient temperature",
-        units.TEMPERATURE_UNITS,
-        (_pairs("ambient amb ambientair outside outdoor aussen umgebungs", TEMPERATURE) | {"ambient"},),
-    ),
-    "soc_pct": Quantity(
-        "SOC",
-        units.SOC_UNITS,
-        (_words("soc stateofcharge ladezustand"), _pairs(PACK + " true reference ref", "soc stateofcharge")),
-    ),
-}
-REQUIRED = ("time_s", "voltage_v", "current_a")
-DATE_HEADERS = QUANTITIES["time_s"].spellings[-1]
-BRACKETS = re.compile(r"([^\[(]*)[\[(]([^\[\]()]*)[\])](.*)", re.DOTALL)
-UNIT_AT_END = re.compile(r"(.*\S)\s*\[([^\[\]]*)\]\s*", re.DOTALL)
-# Some lab exports count channels, as in "Temperature (C)_1"; the first stands for the battery.
-FIRST_CHANNEL = re.compile(r"(?<=[a-z])0?1$")
-# Longer headers are prose, not names.
-MAX_HEADER_CHARS = 100
+    guessed: bool = False
+    """Whether its name leaves enough doubt for the user to be told."""
 
 
 def header_key(text: str) -> str:
     """A header without case, spaces or punctuation."""
-    return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", text).casefold())
+    return NOT_IN_KEY.sub("", unicodedata.normalize("NFKC", text).casefold())
 
 
-def candidates(name: str, headers: Sequence[str], chosen: Mapping[str, str]) -> list[Column]:
-    """The columns that fit a plain name best: one, unless the file lacks it or is ambiguous."""
+def candidates(name: str, headers: Sequence[str], chosen: Mapping[str, str], *, app: bool = False) -> list[Column]:
+    """The columns that fit a plain name best: one, unless the file lacks it or is ambiguous.
+
+    A whole name beats a phrase, except in an `app`, where "Battery voltage" beside "HV ..." is the 12 V battery's.
+    """
+    quantity = QUANTITIES[name]
     if name in chosen:
-        return _named(chosen[name], headers, QUANTITIES[name])
+        return _named(chosen[name], headers, quantity)
     taken = {column.index for other in chosen for column in _named(chosen[other], headers, QUANTITIES[other])}
-    ranked = [
-        (match[0], Column(index, header.strip(), match[1]))
-        for index, header in enumerate(headers)
-        if index not in taken and (match := _recognise(header, QUANTITIES[name]))
-    ]
+    ranked = []
+    for index, header in enumerate(headers):
+        if index in taken or len(header) > MAX_HEADER_CHARS or not any(map(str.isalpha, header)):
+            continue
+        whole = _recognise(header, quantity)
+        numbered = whole is not None and whole[2]
+        if numbered and name == "voltage_v" and _is_one_of_the_cells(header, headers):
+            continue
+        phrase = _phrase_rank(header, name) if app or not whole else UNRANKED
+        # A car has many thermometers, so there the name must say whose it is.
+        if (whole and not (app and name == "battery_temp_c")) or phrase != UNRANKED:
+            rank = (phrase if app else 0, (0, *whole[0]) if whole else (1, phrase), numbered)
+            ranked.append((rank, Column(index, header.strip(), _unit_in(header, quantity), numbered or not whole)))
     best = min((rank for rank, _ in ranked), default=None)
     return [column for rank, column in ranked if rank == best]
+
+
+def likely_first(name: str, headers: Sequence[str]) -> list[str]:
+    """The headers, starting with those that look most like this quantity of the whole pack."""
+    quantity = QUANTITIES[name]
+
+    def doubt(header: str) -> tuple[bool, bool]:
+        words = _words_of(header)
+        return not re.search(quantity.hint, words), bool(re.search(rf"{OTHER_THINGS}|{quantity.unlike}|\d", words))
+
+    likely = sorted((header for header in headers if not doubt(header)[0]), key=doubt)
+    return likely + [header for header in headers if header.strip() and doubt(header)[0]]
+
+
+def flag(name: str, header: str, unit: str = "") -> str:
+    """The option that names a column, as it can be pasted into a shell."""
+    header = shown(header, MAX_HEADER_CHARS)
+    return "--column " + shlex.quote(f"{name}={header} [{unit}]" if unit else f"{name}={header}")
 
 
 def unit_of(name: str, column: Column) -> Unit | None:
@@ -115,17 +91,56 @@ def unit_of(name: str, column: Column) -> Unit | None:
         symbols = list(dict.fromkeys(unit.symbol for unit in quantity.units.values()))
         raise CellError(
             f"'{shown(column.unit_text)}' is not a unit of {quantity.label} ({', '.join(symbols)}). "
-            f"Give the unit with --column '{name}={shown(column.header)} [{symbols[0]}]'."
+            f"Give the unit with {flag(name, column.header, symbols[0])}, or name another column."
         )
     return quantity.units.get(key)
 
 
+def _words_of(header: str) -> str:
+    spaced = re.sub(r"(?<=[a-z]{2})(?=[A-Z])|(?<=[A-Z]{2})(?=[A-Z][a-z]{2})", " ", header)
+    return " ".join(re.findall(r"[^\W_]+", spaced)).casefold()
+
+
+def _without_unit(header: str, quantity: Quantity) -> tuple[str, str | None]:
+    """A header without its tags and bracketed unit, and that unit: the last known one, or else the last bracket."""
+    known = [found for found in BRACKET.finditer(header) if unit_key(found[1]) in quantity.units]
+    if not known:
+        header = _untagged(header)
+    unit = next(reversed(known or list(BRACKET.finditer(header))), None)
+    return (_untagged(header[: unit.start()] + header[unit.end() :]), unit[1]) if unit else (header, None)
+
+
+def _untagged(header: str) -> str:
+    return TAG.sub(lambda tag: tag[0] if re.search(OTHER_THINGS, _words_of(tag[0])) else "", header)
+
+
+def _phrase_rank(header: str, name: str) -> int:
+    if not (quantity := QUANTITIES[name]).phrases:
+        return UNRANKED
+    words = _words_of(header)
+    ending = [ENTITY_ENDINGS[name]] if header.startswith("sensor.") and name in ENTITY_ENDINGS else []
+    rank = next((k for k, phrase in enumerate([*quantity.phrases, *ending]) if re.search(phrase, words)), None)
+    if rank is None or re.search(f"{OTHER_THINGS}|{quantity.unlike}", words.removeprefix("sensor ")):
+        return UNRANKED
+    unit = unit_key(_unit_in(header, quantity))
+    return rank if not unit or unit in quantity.units else UNRANKED
+
+
+def _is_one_of_the_cells(header: str, headers: Sequence[str]) -> bool:
+    """V1 beside V2 is a cell of the pack, unless each has a current of its own."""
+    second = header_key("2".join(header.rsplit("1", 1)))
+    if all(header_key(other) != second for other in headers if "2" in other):
+        return False
+    return not any((found := _recognise(other, QUANTITIES["current_a"])) and found[2] for other in headers)
+
+
 def _readings_of(header: str, quantity: Quantity) -> list[tuple[str, str]]:
     """The ways to divide a header into a name and a unit."""
-    if bracketed := BRACKETS.fullmatch(header):
-        return [(header_key(bracketed[1] + bracketed[3]), bracketed[2])]
+    header, unit_text = _without_unit(header, quantity)
+    if unit_text is not None:
+        return [(header_key(header), unit_text)]
     key = header_key(re.sub(r"[^\x00-\x7f]+(?=[CFK]\s*$)", "", header).replace("%", "pct"))
-    stems = [(key.removesuffix(unit), unit) for unit in quantity.units if key.endswith(unit) and not unit.isdigit()]
+    stems = [(key.removesuffix(unit), unit) for unit in filter(key.endswith, quantity.units) if not unit.isdigit()]
     return [
         (key, key if key in quantity.units else ""),
         *stems,
@@ -133,14 +148,16 @@ def _readings_of(header: str, quantity: Quantity) -> list[tuple[str, str]]:
     ]
 
 
-def _recognise(header: str, quantity: Quantity) -> tuple[tuple[bool, int, bool], str] | None:
-    """The header's rank as a name of this quantity (lower is better) and its unit."""
-    if len(header) > MAX_HEADER_CHARS:
+def _recognise(header: str, quantity: Quantity) -> tuple[tuple[bool, int, bool], str, bool] | None:
+    """The header's rank as a whole name of this quantity (lower is better), its unit, and whether it is numbered."""
+    if len(header) > MAX_HEADER_CHARS or header.startswith("|"):  # |I| has lost its sign.
         return None
     for stem, unit_text in _readings_of(header, quantity):
         unit = quantity.units.get(unit_key(unit_text))
         # One letter says little: "T [C]" is no time, and a bare "T" no temperature.
         if len(stem) == 1 and unit is None and (unit_text or quantity.units is units.TEMPERATURE_UNITS):
+            continue
+        if stem in VAGUE and unit is None:
             continue
         # Nor is "IA" (a phase current) a letter and its unit.
         if len(stem) == 1 and len(header.strip()) > 1 and header.strip().isalpha():
@@ -148,12 +165,12 @@ def _recognise(header: str, quantity: Quantity) -> tuple[tuple[bool, int, bool],
         for group, spellings in enumerate(quantity.spellings):
             if stem in spellings or FIRST_CHANNEL.sub("", stem) in spellings:
                 foreign = unit is None and bool(unit_key(unit_text)) and quantity.units is not units.TIME_UNITS
-                return (foreign, group, unit is None or unit.to_base(1.0) != 1), unit_text
+                return (foreign, group, unit is None or unit.to_base(1.0) != 1), unit_text, stem not in spellings
     return None
 
 
 def _named(wanted: str, headers: Sequence[str], quantity: Quantity) -> list[Column]:
-    """The columns that --column names: by their whole header, or by their header and then a unit."""
+    """The columns that --column names: by their header or as "#7", with or without a unit after that."""
     with_unit = UNIT_AT_END.fullmatch(wanted)
     text, unit_text = with_unit.groups() if with_unit else (wanted, "")
     tries: list[tuple[Callable[[str], str], str, str]] = [
@@ -161,13 +178,16 @@ def _named(wanted: str, headers: Sequence[str], quantity: Quantity) -> list[Colu
         (str.strip, text, unit_text),
         (header_key, text, unit_text),
         (header_key, wanted, unit_text),
-        (lambda header: header_key(BRACKETS.sub(r"\1\3", header)), text, unit_text),
+        (lambda header: header_key(BRACKET.sub("", header, count=1)), text, unit_text),
+        (lambda header: header_key(header.rpartition("(")[0] or header), text, unit_text),
+        (lambda header: header_key(_without_unit(header, quantity)[0]), text, unit_text),
     ]
     for simplify, name, unit in tries:
+        key = simplify(name)
         found = [
             Column(index, header.strip(), unit or _unit_in(header, quantity))
             for index, header in enumerate(headers)
-            if simplify(name) and simplify(header) == simplify(name)
+            if key and (simplify(header) == key or name == f"#{index + 1}")
         ]
         if found:
             return found
@@ -177,7 +197,7 @@ def _named(wanted: str, headers: Sequence[str], quantity: Quantity) -> list[Colu
 def _unit_in(header: str, quantity: Quantity) -> str:
     if known := _recognise(header, quantity):
         return known[1]
-    if bracketed := BRACKETS.fullmatch(header):
-        return bracketed[2]
+    if (bracketed := _without_unit(header, quantity)[1]) is not None:
+        return bracketed
     last_word = re.split(r"[\s_/,-]", header.strip())[-1]
     return last_word if unit_key(last_word) in quantity.units and not last_word.isdigit() else ""

@@ -1,61 +1,44 @@
 """From the cells of a trip file's rows to numbers in the plain trip's units."""
 
-import logging
 import math
-from collections import Counter
+import re
 from collections.abc import Callable, Iterator
-from itertools import chain, islice
+from itertools import chain, islice, pairwise
 from pathlib import Path
 
 from streamer.estimation.errors import InputError
-from streamer.sources.files.tables.columns import DATE_HEADERS, QUANTITIES, header_key, unit_of
+from streamer.sources.files.tables.columns import header_key, unit_of
 from streamer.sources.files.tables.header import Header, Rows, is_another_header
-from streamer.sources.files.tables.number_cells import find_decimal_mark, looks_whole, number_reader
+from streamer.sources.files.tables.names import DATE_HEADERS, QUANTITIES
+from streamer.sources.files.tables.number_cells import find_decimal_mark, looks_whole, number_reader, parse_number
 from streamer.sources.files.tables.reference_soc import ReferenceSoc
 from streamer.sources.files.tables.text_table import CellError, is_blank, split_cells
-from streamer.sources.files.tables.time_stamps import Clock, date_clock, number_clock, time_of_day_clock
-from streamer.sources.files.tables.units import TIME_UNITS, unit_key
+from streamer.sources.files.tables.time_stamps import Clock, date_clock, find_clock
 from streamer.sources.files.trip_settings import DECIMAL_MARKS, TripOptions
 
-log = logging.getLogger(__name__)
-
-# How far to look for further time stamps, when only their step tells the unit.
-MAX_ROWS_AHEAD = 100
+# How far to look for further time stamps, when only their steps tell what they are.
+MAX_ROWS_AHEAD = 2_000
+# From one row to the next a voltage changes by less than this share; a cell from another column seldom does.
+MAX_VOLTAGE_STEP = 0.3
+WHOLE_NUMBER = re.compile(r"\s*[-+]?\d+\s*")
 
 # Line number, stamp in microseconds, voltage, current, battery and ambient temperature, reference SOC.
+# A voltage or current that the row lacks is NaN.
 Row = tuple[int, int, float, float, float | None, float | None, float | None]
 Cells = Iterator[tuple[int, list[str]]]
 
 
 class TripRows:
-    """The usable rows below a header. The others are counted in `skipped`, by cause."""
+    """The rows below a header that have a time. The others are counted by cause."""
 
-    def __init__(self, path: Path, header: Header, options: TripOptions) -> None:
-        self._path, self._header, self._options = path, header, options
+    def __init__(self, path: Path, header: Header, options: TripOptions, skip: Callable[[str, int], None]) -> None:
+        self._path, self._header, self._options, self.skip = path, header, options, skip
         soc_column = header.columns.get("soc_pct")
-        self._soc = ReferenceSoc(path, soc_column) if soc_column else None
+        self.soc = ReferenceSoc(path, soc_column) if soc_column else None
         self.dated = False
-        self.skipped: Counter[str] = Counter()
-        self._first_skipped: dict[str, int] = {}
-
-    def skip(self, cause: str, line: int) -> None:
-        self.skipped[cause] += 1
-        self._first_skipped.setdefault(cause, line)
-
-    def describe_skipped(self) -> str:
-        return "; ".join(
-            f"{count} {cause} ({'first at ' if count > 1 else ''}line {self._first_skipped[cause]})"
-            for cause, count in self.skipped.items()
-        )
-
-    def report(self) -> None:
-        if total := self.skipped.total():
-            log.warning("%s: skipped %d row%s: %s.", self._path, total, "s" * (total > 1), self.describe_skipped())
-        if self._soc:
-            self._soc.report()
 
     def read(self, rows: Rows) -> Iterator[Row]:
-        columns, soc, line = self._header.columns, self._soc, 0
+        columns, soc, line = self._header.columns, self.soc, 0
         table = self._split(rows)
         try:
             for line, cells in table:
@@ -75,21 +58,21 @@ class TripRows:
             )
             soc_at = columns["soc_pct"].index if soc else 0
             sign = -1.0 if self._options.invert_current else 1.0
+            state_at = self._state_column()
             for line, cells in chain([(line, cells)], ahead, table):  # noqa: B020
                 stamp_us = read_stamp(cells[time_at] if date_at is None else _dated(cells, date_at, time_at))
                 if stamp_us is None:
                     self._skip_untimed(line, cells)
                     continue
-                voltage_v, current_a = volts(cells[volts_at]), amps(cells[amps_at])
-                if math.isnan(voltage_v + current_a):
-                    self.skip(f"without a readable {'voltage' if math.isnan(voltage_v) else 'current'}", line)
-                    continue
+                current_a = sign * amps(cells[amps_at])
+                if state_at and cells[state_at].strip() == "D":
+                    current_a = -abs(current_a)
                 battery_c, ambient_c = battery(cells[battery_at]), ambient(cells[ambient_at])
                 yield (
                     line,
                     stamp_us,
-                    voltage_v,
-                    sign * current_a + 0.0,  # Adding zero turns -0.0 into 0.0.
+                    volts(cells[volts_at]),
+                    current_a + 0.0,  # Adding zero turns -0.0 into 0.0.
                     None if math.isnan(battery_c) else battery_c,
                     None if math.isnan(ambient_c) else ambient_c,
                     soc.read(cells[soc_at]) if soc else None,
@@ -101,6 +84,7 @@ class TripRows:
         """Yield rows that have a cell under every header."""
         delimiter, width = self._header.delimiter, len(self._header.cells)
         above: list[str] = []
+        placed: list[str] = []
         for line, row in rows:
             cells = split_cells(row, delimiter)
             if row[-1] != "\n" and not is_blank(cells) and not self._mend_last_row(row, cells, above):
@@ -109,11 +93,39 @@ class TripRows:
             if len(cells) > 1:
                 above = cells
             if len(cells) != width:
-                if not is_blank(cells[width:]):
-                    self.skip("with more cells than the header", line)
+                if not is_blank(cells[width:]) and not self._in_place(cells, placed):
+                    self.skip("with more cells than the header, which a decimal comma may have shifted", line)
                     continue
-                cells = cells + [""] * (width - len(cells))
+                if len(cells) < width:
+                    yield line, cells + [""] * (width - len(cells))
+                    continue
+            placed = cells
             yield line, cells
+
+    def _in_place(self, cells: list[str], above: list[str]) -> bool:
+        """Whether the cells that are read lie under their headers in a row that is too long."""
+        read_at = [column.index for column in self._header.columns.values()]
+        volts_at, amps_at = (self._header.columns[name].index for name in ("voltage_v", "current_a"))
+        if len(cells) >= 2 * len(self._header.cells) - 1:  # Two rows that have run together.
+            return False
+        if above:
+            now_v, before_v = (parse_number(row[volts_at], None, may_group=False)[0] for row in (cells, above))
+            if before_v and abs(now_v - before_v) > MAX_VOLTAGE_STEP * abs(before_v):
+                return False
+        pairs = pairwise(cells[: max(read_at) + 2])
+        if self._header.delimiter != "," or not any(
+            WHOLE_NUMBER.fullmatch(a) and b.strip().isdigit() for a, b in pairs
+        ):
+            return True
+        # Two neighbours could be the halves of one number. They are not if the numbers still have their points.
+        if above and any("." in above[at] and WHOLE_NUMBER.fullmatch(cells[at]) for at in read_at):
+            return False
+        return "." in cells[volts_at] or (bool(above) and "." in cells[amps_at])
+
+    def _state_column(self) -> int | None:
+        """Maccor may write the current without a sign, and D beside it for a discharge."""
+        keys = [header_key(cell) for cell in self._header.cells]
+        return next((at for at, key in enumerate(keys) if key in ("state", "md") and keys[0] == "rec"), None)
 
     def _mend_last_row(self, row: str, cells: list[str], above: list[str]) -> bool:
         """Whether a row without a line end holds its whole sample. A doubtful SOC is blanked."""
@@ -152,12 +164,7 @@ class TripRows:
                 if ":" in stamp and (clock := date_clock(both, options.date_order, options.zone())):
                     return clock, date_at
         later_stamps = (row[column.index] for _, row in later)
-        # Beside a date, brackets hold a format or a zone rather than a unit; only a number needs a known one.
-        if clock := number_clock(stamp, later_stamps, TIME_UNITS.get(unit_key(column.unit_text)), mark):
-            if not clock.dated:
-                unit_of("time_s", column)
-            return clock, None
-        clock = time_of_day_clock(stamp) or date_clock(stamp, options.date_order, options.zone())
+        clock = find_clock(column, stamp, later_stamps, mark, options.date_order, options.zone())
         return (clock, None) if clock else None
 
     def _number_column(self, name: str, mark: str | None) -> tuple[int, Callable[[str], float]]:

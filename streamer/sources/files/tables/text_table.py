@@ -13,6 +13,8 @@ DELIMITERS = ",;\t|"
 MAX_LINES_PER_ROW = 10
 OPEN_QUOTE = re.compile(rf'(?:^|[{DELIMITERS}]) *"(?:[^"]|"")*\Z')
 CLOSING_QUOTE = re.compile(rf'(?:[^"]|"")*" *(?:[{DELIMITERS}]|$)')
+# A spreadsheet that did not know the delimiter has kept the whole row in its first cell.
+QUOTED_WHOLE = re.compile(rf'"((?:[^"]|"")*+)"[{DELIMITERS}]*(\n?)')
 
 
 class CellError(InputError):
@@ -31,6 +33,8 @@ def number_rows(lines: Iterator[str]) -> Iterator[tuple[int, str]]:
             number, text = waiting.popleft()
             if text.count('"') % 2 and OPEN_QUOTE.search(text):
                 text += _rest_of_row(waiting, numbered)
+            if (whole := QUOTED_WHOLE.fullmatch(text)) and max(map(whole[1].count, DELIMITERS)) > 1:
+                text = whole[1].replace('""', '"') + whole[2]
             yield number, text
 
 
@@ -57,6 +61,12 @@ def split_cells(row: str, delimiter: str) -> list[str]:
         return next(csv.reader([row.replace("\n", " ")], delimiter=delimiter, skipinitialspace=True))
     except csv.Error:
         return [row]
+
+
+def split_header(row: str) -> tuple[str, list[str]]:
+    """The delimiter that a row has most of, and its cells."""
+    delimiter = max(DELIMITERS, key=row.count)
+    return delimiter, split_cells(row, delimiter)
 
 
 def is_blank(cells: list[str]) -> bool:

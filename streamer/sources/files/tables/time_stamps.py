@@ -5,11 +5,13 @@ import re
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta, tzinfo
-from itertools import chain, islice, pairwise
+from itertools import chain, islice, pairwise, tee
+from statistics import median
 
+from streamer.sources.files.tables.columns import Column, flag, unit_of
 from streamer.sources.files.tables.number_cells import number_reader, parse_number
-from streamer.sources.files.tables.text_table import CellError
-from streamer.sources.files.tables.units import DAY, SECOND, TIME_UNITS, Unit
+from streamer.sources.files.tables.text_table import CellError, shown
+from streamer.sources.files.tables.units import DAY, SECOND, TIME_UNITS, Unit, unit_key
 
 US_PER_S = 1_000_000
 EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
@@ -27,15 +29,23 @@ MAX_UNITLESS_STEP = 65
 STEPS_CHECKED = 3
 # Keeps a stamp within what a float holds to the microsecond.
 MAX_STAMP_S = 9e9
+# Digits that spell hhmmss, after as much of YYYYMMDD as the logger wrote.
+PACKED = re.compile(r"(?P<date>\d{0,8}?)(?P<h>[01]\d|2[0-3])(?P<m>[0-5]\d)(?P<s>[0-5]\d)(?P<f>[.,]\d+)?")
+# Fewer digits are a count. So are those that still fit after this many minutes, and step evenly as one.
+MIN_PACKED_DIGITS, PACKED_MINUTES_CHECKED = 5, 70
 
 DATE_ORDERS = ("dmy", "mdy", "ymd")
-MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+# How each month starts in English, and in the other languages of western Europe.
+MONTHS = (
+    "jan ene gen", "feb fév", "mar mär mrz mrt", "apr avr abr", "may mai mei mag maj", "jun juin giu",
+    "jul juil lug", "aug aoû ago", "sep set", "oct okt ott out", "nov", "dec dez déc dic des",
+)  # fmt: skip
 CLOCK = r"(?P<h>\d{1,4}):(?P<m>\d\d?)(?::(?P<s>\d\d?)(?:[.,:](?P<f>\d{1,9}))?)?\s*(?P<half>[ap]\.?m\.?)?"
-TIME_OF_DAY = re.compile(CLOCK, re.IGNORECASE)
+TIME_OF_DAY = re.compile(rf"(?:(?P<d>\d{{1,4}})d +)?{CLOCK}", re.IGNORECASE)
 MINUTES_SECONDS = re.compile(r"(\d{1,4}):(\d\d)[.,](\d{1,9})")
 DATE_TIME = re.compile(
     r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
-    r"(?P<a>\d{1,4}|[a-z]{3,9})(?P<mark>[-/. ]) ?(?P<b>\d\d?|[a-z]{3,9})[-/., ]{1,2}(?P<c>\d{1,4})"
+    r"(?P<a>\d{1,4}|[a-z]{3,9})(?P<mark>[-/. ]) ?(?P<b>\d\d?|[a-zäéû]{3,9})[-/., ]{1,2}(?P<c>\d{1,4})"
     rf"(?:[t_, ]+{CLOCK}\s*(?:z|utc|gmt)?\s*(?P<offset>[-+]\d\d(?::?\d\d)?)?)?",
     re.IGNORECASE,
 )
@@ -49,12 +59,27 @@ class Clock:
     dated: bool
 
 
-def number_clock(first: str, later: Iterable[str], unit: Unit | None, decimal_mark: str | None) -> Clock | None:
+def find_clock(
+    column: Column, first: str, later: Iterable[str], mark: str | None, date_order: str | None, zone: tzinfo
+) -> Clock | None:
+    """The clock that reads a column's first stamp, of whichever kind that is."""
+    unit, (later, again) = TIME_UNITS.get(unit_key(column.unit_text)), tee(later)
+    if unit is None and (clock := packed_clock(first, again, zone)):
+        return clock
+    # Beside a date, brackets hold a format or a zone rather than a unit; only a number needs a known one.
+    if (clock := number_clock(column.header, first, later, unit, mark)) and not clock.dated:
+        unit_of("time_s", column)
+    return clock or time_of_day_clock(first) or date_clock(first, date_order, zone)
+
+
+def number_clock(
+    header: str, first: str, later: Iterable[str], unit: Unit | None, decimal_mark: str | None
+) -> Clock | None:
     """A clock for counted time, if `first` is a number. `later` is read only where the unit is in doubt."""
     value, suffix = parse_number(first, decimal_mark, may_group=decimal_mark is not None)
     if math.isnan(value) or (suffix and suffix.strip().lower() not in TIME_UNITS):
         return None
-    unit = unit or TIME_UNITS.get(suffix.strip().lower()) or _infer_unit(value, later, decimal_mark)
+    unit = unit or TIME_UNITS.get(suffix.strip().lower()) or _infer_unit(header, value, later, decimal_mark)
     if unit is SECOND and UNIX_RANGE_S[0] * 1e3 <= value <= UNIX_RANGE_S[1] * 1e3:
         unit = TIME_UNITS["ms"]
     read_s = number_reader(unit, TIME_UNITS, decimal_mark, large=True)
@@ -73,7 +98,7 @@ def number_clock(first: str, later: Iterable[str], unit: Unit | None, decimal_ma
     return Clock(read, dated=UNIX_RANGE_S[0] <= read_s(first) <= UNIX_RANGE_S[1])
 
 
-def _infer_unit(value: float, later: Iterable[str], mark: str | None) -> Unit:
+def _infer_unit(header: str, value: float, later: Iterable[str], mark: str | None) -> Unit:
     for symbol in ("ms", "us", "ns"):
         if UNIX_RANGE_S[0] <= TIME_UNITS[symbol].to_base(value) <= UNIX_RANGE_S[1]:
             return TIME_UNITS[symbol]
@@ -88,10 +113,55 @@ def _infer_unit(value: float, later: Iterable[str], mark: str | None) -> Unit:
         return DAY
     if step > MAX_UNITLESS_STEP and all(step > MAX_UNITLESS_STEP for step in islice(steps, STEPS_CHECKED)):
         raise CellError(
-            f"the time has no unit and rises by {step:g} a row, which may be seconds or milliseconds. "
-            "Say which with --column 'time_s=HEADER [s]' or 'time_s=HEADER [ms]'."
+            f"'{shown(header)}' has no unit and rises by {step:g} a row, which may be seconds or milliseconds. "
+            f"Say which with {flag('time_s', header, 's')} or {flag('time_s', header, 'ms')}."
         )
     return SECOND
+
+
+def packed_clock(first: str, later: Iterable[str], zone: tzinfo) -> Clock | None:
+    """A clock for a date and time written as one number, if the stamps behave so: they skip from 59 to 00."""
+    digits = len(re.split("[.,]", first.strip())[0])
+    dated = digits > len("MMDDhhmmss")
+    if digits < MIN_PACKED_DIGITS or not (clock := date_clock(_unpacked(first), None, zone if dated else UTC)):
+        return None
+    counts, stamps_s, minutes = [], [], set()
+    for cell in chain([first], later if digits < len("YYYYMMDDhhmmss") else ()):
+        count = parse_number(cell, None, may_group=False)[0]
+        if (stamp_us := clock.read(_unpacked(cell))) is not None:
+            counts.append(count)
+            stamps_s.append(stamp_us / US_PER_S)
+            minutes.add(count // 100)
+        elif not math.isnan(count):
+            return None
+        if len(minutes) > PACKED_MINUTES_CHECKED:
+            break
+    gain = _even_steps(stamps_s) - _even_steps(counts)
+    if digits < len("YYYYMMDDhhmmss") and gain < (0 if len(minutes) > STEPS_CHECKED else 1):
+        return None
+    if digits <= len("hhmmss"):
+        clock = time_of_day_clock(_unpacked(first)[11:]) or clock
+        return Clock(lambda cell: clock.read(_unpacked(cell)[11:]), dated=False)
+    fresh = date_clock(_unpacked(first), None, zone if dated else UTC) or clock
+    return Clock(lambda cell: fresh.read(_unpacked(cell)), dated)
+
+
+def _unpacked(cell: str) -> str:
+    """In ISO 8601, or empty. Without a year it is a leap year, so that every day exists."""
+    whole, mark, fraction = cell.strip().replace(",", ".").partition(".")
+    if len(whole) == len("YYYYMMDDhhmmssfff"):
+        whole, mark, fraction = whole[:-3], ".", whole[-3:]
+    if not whole or not (parts := PACKED.fullmatch(whole.zfill(max(6, len(whole) + len(whole) % 2)) + mark + fraction)):
+        return ""
+    date = "20000101"[: 8 - len(parts["date"])] + parts["date"]
+    return f"{date[:4]}-{date[4:6]}-{date[6:]} {parts['h']}:{parts['m']}:{parts['s']}{parts['f'] or ''}"
+
+
+def _even_steps(stamps: list[float]) -> int:
+    """How many steps are within half of the usual one."""
+    steps = [after - before for before, after in pairwise(stamps) if after > before]
+    usual = median(steps or [0])
+    return sum(abs(step - usual) < usual / 2 for step in steps)
 
 
 def time_of_day_clock(first: str) -> Clock | None:
@@ -107,7 +177,7 @@ def time_of_day_clock(first: str) -> Clock | None:
         nonlocal previous_us
         if match and (parts := TIME_OF_DAY.fullmatch(cell.strip())):
             hour, minute, second, fraction_us = _clock_fields(parts)
-            stamp_us = ((hour * 60 + minute) * 60 + second) * US_PER_S + fraction_us
+            stamp_us = (((int(parts["d"] or 0) * 24 + hour) * 60 + minute) * 60 + second) * US_PER_S + fraction_us
         elif not match and (parts := MINUTES_SECONDS.fullmatch(cell.strip())):
             stamp_us = (int(parts[1]) * 60 + int(parts[2])) * US_PER_S + _fraction_us(parts[3])
         else:
@@ -167,7 +237,6 @@ def _date_order(match: re.Match[str], chosen: str | None) -> str:
 
 
 def _parse_date(text: str, order: str) -> datetime | None:
-
     try:
         return datetime.fromisoformat(text)
     except ValueError:
@@ -176,13 +245,17 @@ def _parse_date(text: str, order: str) -> datetime | None:
         return None
     fields = dict(zip(order, (match["a"], match["b"], match["c"]), strict=True))
     try:
-        month = MONTHS.index(fields["m"][:3].lower()) + 1 if fields["m"].isalpha() else int(fields["m"])
+        month = _month(fields["m"].lower()) if fields["m"].isalpha() else int(fields["m"])
         year = int(fields["y"]) + (2000 if len(fields["y"]) <= 2 else 0)
         moment = datetime(year, month, int(fields["d"]), *(_clock_fields(match) if match["h"] else (0, 0, 0, 0)))
         offset = match["offset"] or ("Z" if text.lower().endswith(("z", "utc", "gmt")) else "")
         return datetime.fromisoformat(moment.isoformat() + offset) if offset else moment
     except ValueError:
         return None
+
+
+def _month(name: str) -> int:
+    return next((number for number, starts in enumerate(MONTHS, 1) if name.startswith(tuple(starts.split()))), 0)
 
 
 def _clock_fields(match: re.Match[str]) -> tuple[int, int, int, int]:

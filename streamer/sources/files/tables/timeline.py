@@ -15,12 +15,12 @@ MAX_ROWS_PER_STAMP = 6_000
 
 
 def in_time_order(path: Path, rows: Iterator[Row], skip: Callable[[str, int], None]) -> Iterator[Row]:
-    """Yield rows with rising stamps. Rows that share a stamp are spread over the tick that it stands for.
+    """Yield whole rows with rising stamps. Rows that share a stamp are spread over the tick that it stands for.
 
     Their times are known only once the next stamp is, so repeats of the file's last stamp are skipped: a file cut
     short gives fewer rows, never different ones.
     """
-    last = next(rows, None)
+    last = next((row for row in rows if not _lacks_a_value(row, skip)), None)
     if last is None:
         return
     yield last
@@ -28,6 +28,8 @@ def in_time_order(path: Path, rows: Iterator[Row], skip: Callable[[str, int], No
     repeats: list[Row] = []
     behind: list[Row] = []
     for row in rows:
+        if math.isnan(row[2] + row[3]) and _lacks_a_value(row, skip):
+            continue
         step_us = row[1] - last[1]
         if step_us > 0:
             if step_us < tick_us:
@@ -54,6 +56,12 @@ def in_time_order(path: Path, rows: Iterator[Row], skip: Callable[[str, int], No
         raise _stands_still(path, last)
     for row in repeats:
         skip("repeating the last time stamp", row[0])
+
+
+def _lacks_a_value(row: Row, skip: Callable[[str, int], None]) -> bool:
+    if lacks := math.isnan(row[2] + row[3]):
+        skip(f"without a readable {'voltage' if math.isnan(row[2]) else 'current'}", row[0])
+    return lacks
 
 
 def _spread(first: Row, repeats: list[Row], tick_us: int, skip: Callable[[str, int], None]) -> Iterator[Row]:

@@ -40,7 +40,7 @@ VOLTAGE_UNITS = _spelt(
     (Unit("V"), "v volt volts vdc"), (Unit("mV", 1e3), "mv millivolt millivolts"), (Unit("kV", 1e-3), "kv")
 )
 CURRENT_UNITS = _spelt(
-    (Unit("A"), "a amp amps ampere amperes"), (Unit("mA", 1e3), "ma milliamp milliamps"), (Unit("kA", 1e-3), "ka")
+    (Unit("A"), "a amp amps ampere amperes"), (Unit("mA", 1e3), "ma mamps milliamp milliamps"), (Unit("kA", 1e-3), "ka")
 )
 TEMPERATURE_UNITS = _spelt(
     (Unit("C"), "c oc degc degreec degreesc gradc celsius degreescelsius"),
