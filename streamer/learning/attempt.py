@@ -72,8 +72,9 @@ def _for_later_days(model: Model, seen: Trip, *, labelled: bool) -> Model:
     noise = replace(model.noise, jump_share=jump_share(seen, model.capacity_ah))
     if not labelled:
         return replace(model.for_other_battery(OWN_LABELS_SPREAD_PCT), noise=noise, given_capacity=True)
-    sigmas = noise.bound_sigmas if model.flat else max(noise.bound_sigmas, LATER_SIGMAS)
-    return replace(model, noise=replace(noise, bound_sigmas=sigmas))
+    if not (model.flat or model.spread.soc_pct):  # A model of little data has its spread for that.
+        noise = replace(noise, bound_sigmas=max(noise.bound_sigmas, LATER_SIGMAS))
+    return replace(model, noise=noise)
 
 
 def _labelled_rows(folder: Path, request: Request, rival: Battery) -> Rows | None:

@@ -165,7 +165,7 @@ class Learner:
         if is_sensor_fault(estimate.reason):
             return SENSOR_FAULT
         miss_pct = max(estimate.soc_low_pct - label_pct, label_pct - estimate.soc_high_pct)
-        return BMS_DISAGREES * bool(self._ledger.labelled and estimate.status == "ok" and miss_pct > DISAGREEING_PCT)
+        return BMS_DISAGREES * bool(self._ledger.labelled and miss_pct > DISAGREEING_PCT)
 
     def _start(self) -> None:
         request = job.Request.read(self._folder)
