@@ -6,10 +6,11 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import islice, pairwise, repeat
-from math import ceil
+from math import ceil, isnan
 from pathlib import Path
 
 from streamer.sources.files.tables.columns import candidates, header_key
+from streamer.sources.files.tables.number_cells import parse_number
 from streamer.sources.files.tables.text_table import DELIMITERS, is_blank, number_rows, split_cells, split_header
 from streamer.sources.files.tables.time_stamps import UNIX_RANGE_S, US_PER_S, date_clock, time_of_day_clock
 from streamer.sources.files.tables.units import TIME_UNITS
@@ -70,10 +71,10 @@ def table_parser(path: Path, head: list[str], peek: Peek, options: TripOptions) 
             return _timed(path, partial(_by_headers, number, peek()), peek, options, unit, savvycan=savvycan)
     lines = [line.strip() for line in head if line.strip()[:1].isalnum() or line.startswith("(")]
     for shape, dial_s in SHAPES:
-        found = list(_by_shape(shape, iter(lines), lambda: None))
+        frames = list(_by_shape(shape, iter(lines), lambda: None))
         # Rows of a trip may have the same shape, but have no letters among their digits.
-        if len(found) >= len(lines) / 2 and any(
-            re.search("[a-df]", f"{frame[2]:x}{frame[4].hex()}") for frame in found
+        if len(frames) >= len(lines) / 2 and any(
+            re.search("[a-df]", f"{frame[2]:x}{frame[4].hex()}") for frame in frames
         ):
             return _timed(path, partial(_by_shape, shape), peek, options, "s" if dial_s else None, dial_s=dial_s)
     return None
@@ -185,7 +186,8 @@ def _number(stamp: str) -> float | None:
     try:
         return float(stamp.replace(",", "."))
     except ValueError:
-        return None
+        value, suffix = parse_number(stamp, None, may_group=False)
+        return None if suffix or isnan(value) else value
 
 
 def _ticks_per_s(path: Path, head: list[Written], savvycan: bool) -> float:
@@ -200,7 +202,7 @@ def _ticks_per_s(path: Path, head: list[Written], savvycan: bool) -> float:
     steps = sorted(abs(b - a) for a, b in pairwise(stamp for key, stamp in stamps if key == busiest))
     steps = steps[: len(steps) - len(steps) // 20]  # Less the silences.
     step, distinct = sum(steps) / max(len(steps), 1), len({stamp for _, stamp in stamps})
-    if any(mark in frame[0] for frame in head for mark in ".,"):
+    if any(re.fullmatch(r"[^.,]*[.,][^.,]*", frame[0]) for frame in head):
         per_s = 1e3 if step >= MIN_DECIMAL_STEP_MS and not savvycan else 1.0
     elif savvycan:  # Its stamps may only count rows, and then they never repeat.
         per_s = 1e3 if 2 < step < MIN_SAVVYCAN_STEP_US and distinct < 0.9 * len(stamps) else 1e6

@@ -36,7 +36,7 @@ def _beside(noun: str, *owners: str) -> tuple[str, ...]:
 
 PACK = "battery batt bat pack batterypack hv hvbattery bms total tot terminal measured batterie akku"
 TEMPERATURE = "temperature temp temperatur t"
-OWNERS = ("hv|traction|high voltage", "pack", "battery|batt|bat|bms|total|shunt")
+OWNERS = ("hv|traction|high voltage", "pack", "battery dc|dc battery", "battery|batt|bat|bms|total|shunt")
 OTHER_THINGS = (
     r"12 ?v|\b(?:lv|low voltage|aux|starter|limit|cumulative|display|inlet|outlet|coolant|heater|available|allowed|"
     r"request|target|set ?point|sensor voltage|motor|inverter|charger|obd|adapter|balanc|alarm|protect|pv|solar)"

@@ -20,6 +20,7 @@ from streamer.sources.files.trip_settings import DECIMAL_MARKS, TripOptions
 MAX_ROWS_AHEAD = 2_000
 # From one row to the next a voltage changes by less than this share; a cell from another column seldom does.
 MAX_VOLTAGE_STEP = 0.3
+UNIX_TIME = re.compile(r"\s*[12]\d{9}(?:\d{3}|\.\d+)?\s*")
 WHOLE_NUMBER = re.compile(r"\s*[-+]?\d+\s*")
 
 # Line number, stamp in microseconds, voltage, current, battery and ambient temperature, reference SOC.
@@ -108,6 +109,9 @@ class TripRows:
         volts_at, amps_at = (self._header.columns[name].index for name in ("voltage_v", "current_a"))
         if len(cells) >= 2 * len(self._header.cells) - 1:  # Two rows that have run together.
             return False
+        time_at = self._header.columns["time_s"].index
+        if time_at == max(read_at) and UNIX_TIME.fullmatch(cells[time_at]):  # Any shift before it would have moved it.
+            return True
         if above:
             now_v, before_v = (parse_number(row[volts_at], None, may_group=False)[0] for row in (cells, above))
             if before_v and abs(now_v - before_v) > MAX_VOLTAGE_STEP * abs(before_v):

@@ -121,7 +121,7 @@ def _infer_unit(header: str, value: float, later: Iterable[str], mark: str | Non
 
 def packed_clock(first: str, later: Iterable[str], zone: tzinfo) -> Clock | None:
     """A clock for a date and time written as one number, if the stamps behave so: they skip from 59 to 00."""
-    digits = len(re.split("[.,]", first.strip())[0])
+    digits = len(_plain(first).partition(".")[0])
     dated = digits > len("MMDDhhmmss")
     if digits < MIN_PACKED_DIGITS or not (clock := date_clock(_unpacked(first), None, zone if dated else UTC)):
         return None
@@ -146,9 +146,16 @@ def packed_clock(first: str, later: Iterable[str], zone: tzinfo) -> Clock | None
     return Clock(lambda cell: fresh.read(_unpacked(cell)), dated)
 
 
+def _plain(cell: str) -> str:
+    """A number without an exponent or groups of digits. One that has none keeps all its digits."""
+    if (cell := cell.strip()).isascii() and cell.isdigit():
+        return cell
+    return f"{parse_number(cell, None, may_group=False)[0]:.6f}".removesuffix(".000000")
+
+
 def _unpacked(cell: str) -> str:
     """In ISO 8601, or empty. Without a year it is a leap year, so that every day exists."""
-    whole, mark, fraction = cell.strip().replace(",", ".").partition(".")
+    whole, mark, fraction = _plain(cell).partition(".")
     if len(whole) == len("YYYYMMDDhhmmssfff"):
         whole, mark, fraction = whole[:-3], ".", whole[-3:]
     if not whole or not (parts := PACKED.fullmatch(whole.zfill(max(6, len(whole) + len(whole) % 2)) + mark + fraction)):
@@ -191,7 +198,7 @@ def time_of_day_clock(first: str) -> Clock | None:
 
 def date_clock(first: str, date_order: str | None, zone: tzinfo) -> Clock | None:
     """A clock for dates with times. Those without an offset of their own are in `zone`."""
-    match = DATE_TIME.fullmatch(first.strip())
+    match = DATE_TIME.fullmatch(" ".join(first.split()))
     order = _date_order(match, date_order) if match else "ymd"
     if _parse_date(first.strip(), order) is None:
         return None
@@ -240,7 +247,7 @@ def _parse_date(text: str, order: str) -> datetime | None:
     try:
         return datetime.fromisoformat(text)
     except ValueError:
-        match = DATE_TIME.fullmatch(text)
+        match = DATE_TIME.fullmatch(" ".join(text.split()))
     if not match:
         return None
     fields = dict(zip(order, (match["a"], match["b"], match["c"]), strict=True))

@@ -66,3 +66,15 @@ def test_packed_date_and_time_gives_true_seconds(read_text, start, layout, step_
 )
 def test_seconds_that_could_spell_a_time_stay_seconds(read_values, stamps):
     assert [values[0] for values in read_values(stamped(stamps))] == [stamp - stamps[0] for stamp in stamps]
+
+
+@pytest.mark.parametrize("spell", ["{:,}".format, "{:.8e}".format, "{:.1f}".format])
+def test_packed_stamps_survive_a_spreadsheet(read_values, spell):
+    text = stamped(f'"{spell(stamp)}"' for stamp in (409235840, 409235850, 409235900, 409235910))
+    assert [values[0] for values in read_values(text)] == [0, 10, 20, 30]
+
+
+def test_unix_time_in_its_place_vouches_for_the_cells_before_it(read_values):
+    rows = "x,180,550000,0.96,8.5,19.5,1650000000,0\nx,180,550000,371,8,20,1650000005,0\n"
+    rows += "x,180,550000,371,5,8,20,1650000010\n"
+    assert read_values(LEAFSPY + rows) == [(0, 0.96, -8.5, 19.5, 55), (5, 371, -8, 20, 55)]

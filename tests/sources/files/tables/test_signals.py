@@ -103,3 +103,12 @@ def test_entity_and_its_unit_can_be_named(read_values):
         read_values(text)
     columns = {"voltage_v": "sensor.a_voltage", "battery_temp_c": "sensor.probe [F]"}
     assert read_values(text, columns=columns) == [(0, 53, 2, 20, None)]
+
+
+def test_wide_export_keeps_its_sign_when_its_columns_are_moved(read_values):
+    assert read_values("".join(",".join(row.split(",")[::-1]) + "\n" for row in WIDE.splitlines())) == read_values(WIDE)
+
+
+def test_table_with_a_slow_thermometer_is_no_wide_export(read_values):
+    rows = (f"10:00:0{k}.000,370,5,{'20' * (k % 2)}\n" for k in range(8))
+    assert {values[2] for values in read_values("Time,Voltage (V),Current (A),Temp (C)\n" + "".join(rows))} == {5}
