@@ -1,6 +1,7 @@
 # Every target sets up what it needs in .venv. Choose the interpreter with: make PYTHON=python3.12 ...
 PYTHON ?= $(shell python3.11 -c '' 2>/dev/null && echo python3.11 || echo python3)
 VENV ?= .venv
+EXTRAS ?= dev
 BIN := $(abspath $(VENV))/bin
 
 .PHONY: demo test lint clean
@@ -23,6 +24,7 @@ lint: $(VENV)/.installed-dev
 	cd build/lint && "$(BIN)/mypy" --config-file ../../pyproject.toml --cache-dir ../../.mypy_cache streamer benchmarks addon
 
 clean:
+	find streamer -name "*.so" -delete
 	rm -rf .venv build dist *.egg-info .hypothesis .mypy_cache .pytest_cache .ruff_cache
 
 $(VENV)/.created:
@@ -35,6 +37,7 @@ $(VENV)/.installed: pyproject.toml $(VENV)/.created
 	"$(BIN)/python" -m pip install --quiet --disable-pip-version-check --editable .
 	touch $@
 
-$(VENV)/.installed-dev: pyproject.toml $(VENV)/.created
-	"$(BIN)/python" -m pip install --quiet --disable-pip-version-check --editable '.[dev]'
+# An edit to the estimator is compiled here. Until then it runs as plain Python.
+$(VENV)/.installed-dev: pyproject.toml $(wildcard streamer/estimation/*.py streamer/estimation/*/*.py) $(VENV)/.created
+	"$(BIN)/python" -m pip install --quiet --disable-pip-version-check --editable '.[$(EXTRAS)]' $(PINS)
 	touch $@ $(VENV)/.installed

@@ -1,17 +1,37 @@
 """kill -9 at random moments, with the broker going down and up: python -m benchmarks.kills"""
 
 import json
+import multiprocessing
+import os
 import random
-import subprocess
 import sys
 import tempfile
 import time
-from dataclasses import dataclass
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import astuple, dataclass
+from multiprocessing.process import BaseProcess
 from pathlib import Path
 
 from benchmarks.broker import Mosquitto, subscribed, wait_until
 
-KILLS, SPEED, MAX_LIFE_S = 50, 400, 0.6
+KILLS, SPEED, MAX_LIFE_S = 1000, 400, 0.6
+# The kills are shared among this many streams, each with its own folder and broker.
+STREAMS = 4
+# Each run is a process of its own, forked from one that has already loaded the libraries.
+FORKS = multiprocessing.get_context("forkserver")
+FORKS.set_forkserver_preload(["streamer.cli.main", "streamer.cli.stream", "streamer.sinks.mqtt", "streamer.cli.fleet"])
+
+
+def start_command(*arguments: object) -> BaseProcess:
+    (process := FORKS.Process(target=_quietly, args=(list(map(str, arguments)),))).start()
+    return process
+
+
+def _quietly(arguments: list[str]) -> None:
+    from streamer.cli.main import main
+
+    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stderr.fileno())
+    sys.exit(main(arguments))
 
 
 @dataclass(frozen=True)
@@ -27,38 +47,29 @@ def trial(folder: Path, kills: int, seed: int) -> Result:
     """The last run, with the broker up, drains what the killed ones left."""
     rng, received = random.Random(seed), list[bytes]()
 
-    def start(run: int, seconds: int, url: str) -> subprocess.Popen[bytes]:
+    def start(run: int, seconds: int, url: str) -> BaseProcess:
         trip = folder / "trip.csv"
         trip.write_text(
             "time_s,voltage_v,current_a,battery_temp_c\n" + "".join(f"{k},375,-2,20\n" for k in range(seconds))
         )
-        options = [
-            "--replay",
-            trip,
-            "--speed",
-            SPEED,
-            "--mqtt",
-            url,
-            "--state-dir",
-            folder / "state",
-            "--output",
-            folder / f"{run}.jsonl",
-        ]
-        return subprocess.Popen([sys.executable, "-m", "streamer", *map(str, options)], stderr=subprocess.DEVNULL)
+        places = ("--mqtt", url, "--state-dir", folder / "state", "--output", folder / f"{run}.jsonl")
+        return start_command("--replay", trip, "--speed", SPEED, *places)
 
     with Mosquitto(folder) as broker, subscribed(broker.port, "soc-stream/+/estimates", received.append):
         for run in range(kills):
-            with start(run, 5000, broker.url) as process:
-                try:
-                    if not wait_until((folder / f"{run}.jsonl").exists):
-                        raise RuntimeError(f"run {run} gave no estimate")
-                    time.sleep(rng.uniform(0, MAX_LIFE_S))
-                    rng.choice([broker.start, broker.stop])()
-                    time.sleep(rng.uniform(0, MAX_LIFE_S))
-                finally:
-                    process.kill()
+            process = start(run, 5000, broker.url)
+            try:
+                if not wait_until((folder / f"{run}.jsonl").exists):
+                    raise RuntimeError(f"run {run} gave no estimate")
+                time.sleep(rng.uniform(0, MAX_LIFE_S))
+                rng.choice([broker.start, broker.stop])()
+                time.sleep(rng.uniform(0, MAX_LIFE_S))
+            finally:
+                process.kill()
+                process.join()
         broker.start()
-        if start(kills, 5, broker.url).wait() or list(folder.glob("state/*damaged*")):
+        (last := start(kills, 5, broker.url)).join()
+        if last.exitcode or list(folder.glob("state/*damaged*")):
             raise RuntimeError("the last run failed, or the state file did not open")
         written = {line for path in folder.glob("*.jsonl") for line in path.read_bytes().splitlines()}
         wait_until(lambda: written <= set(received))
@@ -73,8 +84,12 @@ def trial(folder: Path, kills: int, seed: int) -> Result:
 
 
 def main() -> int:
-    with tempfile.TemporaryDirectory() as folder:
-        result = trial(Path(folder), KILLS, seed=0)
+    def stream(seed: int) -> tuple[int, ...]:
+        with tempfile.TemporaryDirectory() as folder:
+            return astuple(trial(Path(folder), KILLS // STREAMS, seed))
+
+    with ThreadPoolExecutor(STREAMS) as threads:
+        result = Result(*map(sum, zip(*threads.map(stream, range(STREAMS)), strict=True)))
     print(f"{KILLS} kills: {result}")
     return int(bool(result.missing or result.gaps or result.reused))
 

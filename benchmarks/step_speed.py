@@ -11,7 +11,7 @@ from benchmarks.datasets import bmw_i3, trip_files
 from streamer import Estimator, Sample, load_model
 from streamer.records.trip import Trip
 
-MIN_SPEEDUP = 10.0
+MIN_SPEEDUP = 25.0
 TREES = 25  # As in the published forest.
 ROWS_PER_S = 10  # The i3 trips are logged at 10 Hz.
 # The contenders take turns, so that a change in the machine's load or clock falls on all of them alike.

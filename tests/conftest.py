@@ -25,9 +25,9 @@ LAUNCHER = """
 import sys
 from streamer.cli.main import main
 from streamer.mqtt import broker_address
-from streamer.cli.options import sink_options
+from streamer.cli.flags import values
 broker_address.LOCAL_BROKER = broker_address.BrokerAddress("127.0.0.1", int(sys.argv[1]))
-sink_options.WEB_ADDRESS = ("127.0.0.1", 0)
+values.WEB_ADDRESS = ("127.0.0.1", 0)
 sys.exit(main(sys.argv[2:]))
 """
 

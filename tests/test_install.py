@@ -1,6 +1,10 @@
-"""Installed outside the checkout, the command runs with its model. Dependencies are borrowed, so nothing is fetched."""
+"""Installed outside the checkout, the command runs with its model. Dependencies are borrowed, so nothing is fetched.
+
+These installs have no compiler, so they also show that the estimator runs as plain Python.
+"""
 
 import json
+import os
 import shutil
 import subprocess
 import sys
@@ -16,14 +20,14 @@ OFFLINE = ("--no-deps", "--no-index", "--no-build-isolation", "--no-cache-dir", 
 
 
 def run(*command, cwd):
-    done = subprocess.run(list(map(str, command)), cwd=cwd, capture_output=True, text=True)
+    done = subprocess.run(list(map(str, command)), cwd=cwd, env=os.environ | {"CC": "no-such-compiler"}, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     return done.stdout
 
 
 @pytest.fixture
 def checkout(tmp_path):
-    clutter = (".git", ".venv", ".hypothesis", ".*_cache", "__pycache__", "*.egg-info", "build", "dist")
+    clutter = (".git", ".venv", ".hypothesis", ".*_cache", "__pycache__", "*.egg-info", "build", "dist", "*.so")
     return shutil.copytree(ROOT, tmp_path / "checkout", ignore=shutil.ignore_patterns(*clutter))
 
 

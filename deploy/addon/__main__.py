@@ -10,7 +10,7 @@ from pathlib import Path
 from addon import options, supervisor
 from addon.ingress import open_ingress
 from streamer.cli import main as command
-from streamer.cli.options.broker_options import PASSWORD_VARIABLE
+from streamer.cli.flags.shared import PASSWORD_VARIABLE
 from streamer.cli.options.sink_options import listen_address
 from streamer.estimation.errors import InputError
 

@@ -3,7 +3,6 @@
 import argparse
 import logging
 from itertools import chain, islice
-from pathlib import Path
 
 from streamer.cli.options import model_options, trip_options
 from streamer.sources.files.recording import open_recording
@@ -11,17 +10,6 @@ from streamer.sources.live.bus import open_bus
 from streamer.sources.live.emulator import Emulator, refuse_busy_bus
 
 log = logging.getLogger(__name__)
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("trip", metavar="TRIP", type=Path, help="anything that --replay takes")
-    parser.add_argument("--can", metavar="BUS", required=True, help="a bus with no car on it, such as vcan0")
-    model_options.add_vehicle_argument(parser)
-    parser.add_argument(
-        "--speed", metavar="N", type=model_options.positive_number, default=1.0, help="give the listener the same"
-    )
-    parser.add_argument("--no-broadcast", action="store_true", help="only answer requests, as an OBD port does")
-    trip_options.add_arguments(parser)
 
 
 def run(namespace: argparse.Namespace) -> int:

@@ -24,15 +24,6 @@ REPORT_SUFFIXES = (".html", ".htm")
 log = logging.getLogger(__name__)
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("files", nargs="+", type=Path, metavar="FILE", help="trips with a reference SOC")
-    parser.add_argument("--json", action="store_true", help="print JSON in place of the table")
-    parser.add_argument("--report", type=Path, metavar="FILE.html", help="also write one HTML file with plots")
-    parser.add_argument("--initial-soc", type=float, metavar="PCT", help="start every trip from this SOC")
-    model_options.add_arguments(parser)
-    trip_options.add_arguments(parser)
-
-
 def run(namespace: argparse.Namespace) -> int:
     initial_soc_pct = namespace.initial_soc
     if initial_soc_pct is not None and not 0 <= initial_soc_pct <= 100:

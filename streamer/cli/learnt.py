@@ -6,7 +6,6 @@ import shutil
 from pathlib import Path
 
 from streamer.cli.options.model_options import describe as describe_model
-from streamer.cli.stream import vehicle_id
 from streamer.estimation.battery.model_file import load_model, save_model
 from streamer.estimation.errors import InputError
 from streamer.learning.history import History
@@ -15,15 +14,6 @@ from streamer.learning.progress import describe
 from streamer.storage.database import default_folder, locked_folder
 
 log = logging.getLogger(__name__)
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--state-dir", metavar="DIR", type=Path, help="(default: ~/.local/state/soc-stream/car)")
-    parser.add_argument("--id", metavar="NAME", type=vehicle_id, help="the stream's --id, or a vehicle of a fleet")
-    action = parser.add_mutually_exclusive_group()
-    action.add_argument("--export", metavar="FILE.npz", type=Path, help="write the model in use, for --model")
-    action.add_argument("--back", action="store_true", help="go back to the model before; again, to undo that")
-    action.add_argument("--reset", action="store_true", help="forget the history and the learnt models")
 
 
 def run(namespace: argparse.Namespace) -> int:

@@ -8,14 +8,15 @@ import re
 import signal
 import sys
 from collections.abc import Sequence
-from importlib.metadata import version
 from types import FrameType
 from typing import Any, NoReturn
 
+from streamer.cli.flags import commands, stream
+from streamer.cli.options import config
 from streamer.estimation.errors import InputError
 
 PROGRAM = "soc-stream"
-# Each is a module in this package with add_arguments(parser) and run(namespace), imported only when it is asked for.
+# Each has add_NAME(parser) in flags/commands.py, and a module here with run(namespace), imported only to be run.
 SUBCOMMANDS = {
     "setup": "Find the car, check its signals, and write a config.",
     "train": "Learn a model of a battery from recorded trips.",
@@ -26,8 +27,8 @@ SUBCOMMANDS = {
     "spark": "Estimate for a folder of many vehicles' samples, on Spark.",
 }
 EXIT_OK, EXIT_FAILURE, EXIT_BAD_INPUT = 0, 1, 2
-# A signal is how these are meant to end. Any other command is cut short by one, and exits with 128 + its number.
-SERVICES = ("stream", "fleet", "emulate", "spark")
+# A signal is how these and `spark --follow` are meant to end. Any other is cut short, and exits with 128 + its number.
+SERVICES = ("stream", "fleet", "emulate")
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 # The password in [SCHEME://]USER:PASSWORD@HOST.
 URL_PASSWORD = re.compile(r"(?:.*?://)?[^:]*:(.+)@", re.DOTALL)
@@ -52,11 +53,19 @@ class _Parser(argparse.ArgumentParser):
         return namespace
 
 
+class _Version(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> None:
+        from importlib.metadata import version
+
+        print(PROGRAM, version(PROGRAM))
+        parser.exit()
+
+
 class _Stop:
     """Takes the signals, until a command takes them itself."""
 
-    def __init__(self, name: str) -> None:
-        self._is_service = name in SERVICES
+    def __init__(self, *, is_service: bool) -> None:
+        self.is_service = is_service
         self.number: int | None = None
         self.importing = True
 
@@ -68,8 +77,8 @@ class _Stop:
 
     def conclude(self) -> int:
         """Say that the command has stopped, and return its exit code."""
-        logger.info("Stopped." if self._is_service else "Interrupted before the end.")
-        return EXIT_OK if self._is_service else 128 + (self.number or signal.SIGINT)
+        logger.info("Stopped." if self.is_service else "Interrupted before the end.")
+        return EXIT_OK if self.is_service else 128 + (self.number or signal.SIGINT)
 
 
 class _StderrHandler(logging.Handler):
@@ -90,7 +99,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     _configure_logging()
     arguments = list(sys.argv[1:] if argv is None else argv)
     name = arguments.pop(0) if arguments and arguments[0] in SUBCOMMANDS else "stream"
-    stop = _Stop(name)
+    stop = _Stop(is_service=name in SERVICES or (name == "spark" and "--follow" in arguments))
     handlers = {n: signal.signal(n, stop) for n in STOP_SIGNALS if signal.getsignal(n) != signal.SIG_IGN}
     try:
         code = _run(name, arguments, stop)
@@ -100,8 +109,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         return stop.conclude()
     except BrokenPipeError:
         # The reader has had enough, as with `| head`. Python flushes both streams at exit, and would complain then.
-        for stream in (sys.stdout, sys.stderr):
-            os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+        for file in (sys.stdout, sys.stderr):
+            os.dup2(os.open(os.devnull, os.O_WRONLY), file.fileno())
         return EXIT_OK
     except InputError as error:
         logger.error("%s", _without_passwords(str(error), arguments))
@@ -119,16 +128,19 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _run(name: str, arguments: list[str], stop: _Stop) -> int:
-    from streamer.cli.options import config
-
     if name in SUBCOMMANDS:
         parser = _Parser(prog=f"{PROGRAM} {name}", description=SUBCOMMANDS[name], allow_abbrev=False)
+        getattr(commands, f"add_{name}")(parser)
     else:
-        parser = _main_parser()
+        stream.add_stream(parser := _main_parser())
+    namespace = config.parse(parser, arguments)
+    if name not in SUBCOMMANDS:
+        stream.check(namespace)
+    elif name == "spark":  # The config may have asked for it.
+        stop.is_service = namespace.follow
     command = importlib.import_module(f"streamer.cli.{name}")
-    command.add_arguments(parser)
     stop.importing = False
-    return int(command.run(config.parse(parser, arguments)))
+    return int(command.run(namespace))
 
 
 def _without_passwords(message: str, arguments: Sequence[str]) -> str:
@@ -140,16 +152,16 @@ def _without_passwords(message: str, arguments: Sequence[str]) -> str:
 
 
 def _main_parser() -> _Parser:
-    commands = "\n".join(f"  {name:<10}{summary}" for name, summary in SUBCOMMANDS.items())
+    listed = "\n".join(f"  {name:<10}{summary}" for name, summary in SUBCOMMANDS.items())
     parser = _Parser(
         prog=PROGRAM,
         usage="%(prog)s (--gateway NAME | --can BUS | --elm327 PORT | --replay FILE | --demo) [options]\n"
         "       %(prog)s COMMAND [--help] ...",
-        description=f"Estimate a battery's state of charge, with bounds, and publish it.\n\ncommands:\n{commands}",
+        description=f"Estimate a battery's state of charge, with bounds, and publish it.\n\ncommands:\n{listed}",
         formatter_class=argparse.RawDescriptionHelpFormatter,
         allow_abbrev=False,
     )
-    parser.add_argument("--version", action="version", version=f"{PROGRAM} {version(PROGRAM)}")
+    parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
     return parser
 
 

@@ -6,8 +6,8 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
-from streamer.cli.options import broker_options, model_options, sink_options, source_options
-from streamer.cli.stream import vehicle_id
+from streamer.cli.flags import values
+from streamer.cli.options import broker_options, source_options
 from streamer.estimation.errors import InputError
 from streamer.mqtt.broker_address import parse_url
 from streamer.setup.brokers import Login
@@ -20,36 +20,6 @@ from streamer.sources.live.gateways.mapping import is_topic
 LISTEN_S, LONGEST_S = 60.0, 180.0
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    number = model_options.positive_number
-    group = parser.add_argument_group("where to listen: a bus, an adapter, or else the broker")
-    source = group.add_mutually_exclusive_group()
-    source.add_argument("--can", metavar="BUS", help="a bus: can0, or INTERFACE:CHANNEL of python-can")
-    source.add_argument("--elm327", metavar="PORT", help="an ELM327, which sends read requests to the car")
-    source.add_argument("--gateway", metavar="NAME|FILE", help="look only for this gateway, or use this mapping")
-    group.add_argument("--gateway-topic", metavar="TOPIC", help="which vehicle, if the broker has several")
-    broker_options.add_gateway_arguments(group)
-    group.add_argument("--poll", action="store_true", help="with --can, send read requests if nothing is broadcast")
-    group.add_argument("--invert-current", action="store_true", help="reverse the gateway's current")
-    group.add_argument("--listen", metavar="SECONDS", type=number, help="at most (default: 60; 180 on a drive)")
-    group.add_argument("--speed", metavar="N", type=number, default=1.0, help="that of an emulator; it is not written")
-    model_options.add_arguments(parser)
-    group = parser.add_argument_group("output")
-    broker, page = group.add_mutually_exclusive_group(), group.add_mutually_exclusive_group()
-    broker.add_argument("--mqtt", metavar="URL", help="mqtt://[USER@]HOST[:PORT] or mqtts://...")
-    broker.add_argument("--no-mqtt", action="store_true", help="do not publish")
-    broker_options.add_arguments(group)
-    group.add_argument("--home-assistant", action=argparse.BooleanOptionalAction, help="discovery (default: on)")
-    address = sink_options.listen_address
-    page.add_argument("--web", metavar="[HOST:]PORT", nargs="?", type=address, help="the page (default: a free port)")
-    page.add_argument("--no-web", action="store_true", help="do not serve the page")
-    group.add_argument("--id", metavar="NAME", type=vehicle_id, help="names the topics (default: car)")
-    group.add_argument("--state-dir", metavar="DIR", type=Path, help="where the state and what is learnt are kept")
-    group.add_argument("--learn", action="store_true", help=argparse.SUPPRESS)
-    group.add_argument("--out", metavar="FILE", type=Path, default="soc-stream.toml", help="(default: %(default)s)")
-    group.add_argument("--yes", action="store_true", help="agree to replace files, and to go on where a check is open")
-
-
 def run(namespace: argparse.Namespace) -> int:
     logging.getLogger("streamer").setLevel(logging.ERROR)  # Setup says itself how a connection fares.
     dialogue = Dialogue(yes=namespace.yes)
@@ -57,7 +27,7 @@ def run(namespace: argparse.Namespace) -> int:
     _refuse_contradictions(namespace)
     given: dict[str, Any] = {**vars(namespace), "broker": None, "gateway_broker": None}
     given.update(listen=namespace.listen or LISTEN_S, listen_longest=namespace.listen or LONGEST_S)
-    given.update(usual_web=sink_options.WEB_ADDRESS)
+    given.update(usual_web=values.WEB_ADDRESS)
     if namespace.mqtt:
         given["broker"] = Login.of("mqtt", broker_options.from_arguments(namespace), given)
     if namespace.gateway_mqtt:

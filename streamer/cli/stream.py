@@ -8,13 +8,13 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from streamer import service
-from streamer.cli.options import config, model_options, sink_options, source_options, trip_options
+from streamer.cli.options import model_options, sink_options, source_options
 from streamer.estimation.errors import InputError
 from streamer.estimation.estimator import Estimator
 from streamer.estimation.published.method import PublishedModel
 from streamer.learning.learner import Learner, learnt_model
 from streamer.learning.ledger import FOLDER_NAME
-from streamer.records.payload import VEHICLE_ID, PayloadBuilder
+from streamer.records.payload import PayloadBuilder
 from streamer.sinks.file import check_target
 from streamer.storage.database import default_folder
 from streamer.storage.keeper import Keeper
@@ -22,30 +22,6 @@ from streamer.storage.store import open_store
 from streamer.tracker import Tracker
 
 log = logging.getLogger(__name__)
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    """Add the options of the streaming command."""
-    config.add_argument(parser)
-    source_options.add_arguments(parser)
-    group = parser.add_argument_group("stream")
-    group.add_argument(
-        "--initial-soc", metavar="PCT", type=model_options.percent, help="the SOC at the start, if you know it"
-    )
-    group.add_argument(
-        "--id", metavar="NAME", type=vehicle_id, help="names the topics (default: car if live, and otherwise replay)"
-    )
-    group.add_argument(
-        "--state-dir",
-        metavar="DIR",
-        type=Path,
-        help="keep the state and unsent estimates here (default if live: ~/.local/state/soc-stream/ID)",
-    )
-    model_options.add_learn_argument(group)
-    model_options.add_payload_arguments(group)
-    sink_options.add_arguments(parser)
-    model_options.add_arguments(parser)
-    trip_options.add_arguments(parser)
 
 
 def run(namespace: argparse.Namespace) -> int:
@@ -90,10 +66,3 @@ def run(namespace: argparse.Namespace) -> int:
         sinks = sink_options.from_arguments(namespace, store, stream)
         asyncio.run(service.serve(readings, tracker, keeper, sinks))
     return 0
-
-
-def vehicle_id(text: str) -> str:
-    """Parse a name that can be a level of a topic, for argparse."""
-    if not VEHICLE_ID.fullmatch(text):
-        raise argparse.ArgumentTypeError(f"{text!r} cannot name a topic; use 1 to 64 of A-Z, a-z, 0-9, _ and -")
-    return text

@@ -30,39 +30,6 @@ log = logging.getLogger(__name__)
 CAPACITY_SURPRISE = 0.1
 # From a NiMH cell to the highest lithium one.
 MIN_CELL_V, MAX_CELL_V = 1.0, 5.0
-MAX_SEED = 2**32 - 1
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    """Add the options of the train command."""
-    parser.add_argument("files", nargs="+", type=Path, metavar="FILE", help="trips of one battery")
-    parser.add_argument("--out", required=True, type=Path, metavar="FILE.npz", help="the model file to write")
-    parser.add_argument("--seed", type=_seed, default=0, metavar="N", help="for repeatable runs (default: 0)")
-    parser.add_argument(
-        "--method", choices=["fused", *METHODS], default="fused", help="ours (the default), or a published one"
-    )
-    group = parser.add_argument_group("battery")
-    model_options.add_vehicle_argument(group)
-    group.add_argument(
-        "--cells", metavar="N", type=model_options.whole_number, help="cells in series (default: from the voltage)"
-    )
-    group.add_argument(
-        "--capacity-ah",
-        metavar="AH",
-        type=model_options.positive_number,
-        help="capacity of the pack; needed only where there is no SOC to learn it from",
-    )
-    start = group.add_mutually_exclusive_group()
-    start.add_argument(
-        "--initial-soc",
-        metavar="PCT",
-        type=model_options.percent,
-        help="files with no SOC column start at this SOC, and are counted from there",
-    )
-    start.add_argument(
-        "--starts-full", dest="initial_soc", action="store_const", const=100.0, help="the same as --initial-soc 100"
-    )
-    trip_options.add_arguments(parser)
 
 
 def run(namespace: argparse.Namespace) -> int:
@@ -156,9 +123,3 @@ def _progress(steps: int) -> Iterator[Callable[[str], object]]:
     with Progress(console=console, transient=True) as bar:
         task = bar.add_task("", total=steps + 1)
         yield lambda step: bar.update(task, description=escape(step), advance=1)
-
-
-def _seed(text: str) -> int:
-    if not text.isdecimal() or int(text) > MAX_SEED:
-        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number from 0 to {MAX_SEED}")
-    return int(text)

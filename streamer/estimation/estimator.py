@@ -1,6 +1,8 @@
 """Samples in, estimates out."""
 
+from functools import partial
 from math import isfinite
+from typing import Any
 
 from streamer.estimation.battery.features import MAX_COUNTED_GAP_S
 from streamer.estimation.battery.model import Battery, Model
@@ -24,20 +26,21 @@ class Estimator:
 
     def __init__(self, model: Battery, *, initial_soc_pct: float | None = None, use_forest: bool = True) -> None:
         if initial_soc_pct is not None:
-            _check_soc(initial_soc_pct)
+            _check_soc(initial_soc_pct := float(initial_soc_pct))
         self.model, self.outlook = model, Outlook()
         self.refusal: str | None = None
         """Why the newest sample cannot be from this battery, if it cannot."""
-        self._use_forest = use_forest
+        self._use_forest = bool(use_forest)
         self._clock, self._probation, self._method = Clock(), Probation[Method](), self._new_method(initial_soc_pct)
 
     def step(self, sample: Sample) -> Estimate | None:
         """Take a sample. Return an estimate for the first one in each second, once any has been possible."""
+        sample = _in_floats(sample)
         if not self._clock.place(sample.time_s):
             self._method.screen.reject()
             return None
         self.refusal = self._method.screen.refusal(sample)
-        self._method = self._probation.review(self._method, sample, self._clock.elapsed_s)
+        self._method = self._probation.review(self._method, sample, self._clock.elapsed_s, self._pack, self._unpack)
         if estimate := self._method.step(sample, self._clock, unconfirmed=self._probation.before is not None):
             self.outlook.follow(estimate, self._method.screen.current_c * self.model.capacity_ah)
         return estimate
@@ -45,10 +48,10 @@ class Estimator:
     def set_soc(self, soc_pct: float) -> None:
         """Say what the SOC is now. It is trusted as `initial_soc_pct` is, and the capacity stays."""
         _check_soc(soc_pct)
-        for method in filter(None, (self._method, self._probation.before)):
-            method.counter.reset(soc_pct)
-            if isinstance(method, Fused):
-                method.fusion.give(soc_pct)
+        self._probation.before = None
+        self._method.counter.reset(float(soc_pct))
+        if isinstance(self._method, Fused):
+            self._method.fusion.give(soc_pct)
 
     def snapshot(self) -> bytes:
         """The whole state, in a versioned form that `restore` takes."""
@@ -82,12 +85,34 @@ class Estimator:
         self._method.features.lengthen_step(self._clock.elapsed_s + off_s)
         self._clock, self.outlook.elapsed_s = Clock(), None
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Compiled stages cannot be copied or pickled as they are."""
+        return partial(type(self), use_forest=self._use_forest), (self.model,), self.snapshot()
+
+    def __setstate__(self, snapshot: bytes) -> None:
+        self.restore(snapshot)
+
+    def _pack(self, method: Method) -> bytes:
+        return pack_state(self._clock, method)
+
+    def _unpack(self, packed: bytes) -> Method:
+        return unpack_state(packed, self._new_method)[1]
+
     def _new_method(self, initial_soc_pct: float | None = None) -> Method:
         if isinstance(self.model, PublishedModel):
             return Regression(self.model, initial_soc_pct)
         if isinstance(self.model, Model):
             return Fused(self.model, initial_soc_pct, use_forest=self._use_forest)
         raise TypeError("Estimator needs a model from load_model.")
+
+
+def _in_floats(sample: Sample) -> Sample:
+    """Compiled stages take no other kind of number, such as NumPy's single precision, where None may stand."""
+    battery_c, ambient_c = sample.battery_temp_c, sample.ambient_temp_c
+    if (battery_c is None or type(battery_c) is float) and (ambient_c is None or type(ambient_c) is float):
+        return sample
+    battery_c, ambient_c = (None if temp_c is None else float(temp_c) for temp_c in (battery_c, ambient_c))
+    return Sample(sample.time_s, sample.voltage_v, sample.current_a, battery_c, ambient_c)
 
 
 def _check_soc(soc_pct: float) -> None:

@@ -1,6 +1,6 @@
 """Our own method: the count, the circuit and the forest, fused in the filter."""
 
-from streamer.estimation.battery.features import RollingFeatures
+from streamer.estimation.battery.features import RollingFeatures, coldness
 from streamer.estimation.battery.model import Model
 from streamer.estimation.checks.clock import Clock
 from streamer.estimation.checks.faults import Faults
@@ -29,6 +29,7 @@ class Fused:
         _ = model.forest.trees  # Unpacked once for each model, here, so that it does not delay the first estimate.
         self.screen, self.features, self.health = Screen(model), RollingFeatures(), Health(model)
         self.fusion, self.counter = Fusion(model), Counter(initial_soc_pct)
+        self.forest_pct: float | None = None
 
     def step(self, sample: Sample, clock: Clock, *, unconfirmed: bool) -> Estimate | None:
         if (reading := self.screen.admit(sample, clock.elapsed_s)) is None:
@@ -61,7 +62,8 @@ class Fused:
         tick.novelty = temperature_novelty(self.model.coverage, tick.temp_c)
         if tick.temp_guessed:
             tick.novelty, tick.doubt = NO_TEMP_DOUBT * tick.novelty, NO_TEMP_DOUBT * tick.doubt
-        self.screen.calibrate(soc_pct, tick.temp_c)
+        tick.resistances = self.model.circuit.resistances(soc_pct, coldness(tick.temp_c))
+        self.screen.calibrate(tick.resistances)
         faults = self.health.watch(tick, soc_pct, self.fusion.fade, given=self.counter.initial_soc_pct is not None)
         if faults.blind:
             self.features.forget_windows()
@@ -71,5 +73,11 @@ class Fused:
         verdict = judge(self.model, belief, faults, tick)
         jumped = verdict.jumped and tick.interval.gap_s > 0
         coulomb_pct = self.counter.count(tick.interval.charge_pct, belief.soc_pct, jumped=jumped)
-        forest_pct = None if faults.blind else tick.evidence.forest_pct
-        return report(self.model, tick.reading, verdict, coulomb_pct, forest_pct, belief)
+        # The forest runs when the filter is corrected. In between, its last answer is counted on from.
+        if faults.blind:
+            self.forest_pct = None
+        elif self.forest_pct is None or not self.fusion.uncorrected_s:
+            self.forest_pct = tick.evidence.forest_pct
+        else:
+            self.forest_pct += tick.interval.charge_pct
+        return report(self.model, tick.reading, verdict, coulomb_pct, self.forest_pct, belief)

@@ -6,6 +6,7 @@ The tables here are the format. Each maps a stored name, which never changes, to
 import json
 import zlib
 from collections.abc import Callable, Mapping
+from functools import cache
 from operator import attrgetter
 from types import SimpleNamespace
 from typing import Any
@@ -22,7 +23,7 @@ from streamer.estimation.published.estimator import Regression
 
 Method = Fused | Regression
 Layout = Mapping[str, str]
-State = tuple[Clock, Method, Method | None, Outlook]
+State = tuple[Clock, Method, bytes | None, Outlook]
 
 STATE_VERSION = 2
 CHECKSUM_BYTES = 4
@@ -87,24 +88,31 @@ OUTLOOK: Layout = {
     **_same("", "activity", "doing still_s inflow_s"),
     **_same("charges.", "charges", "past age_s level_c bins"),
 }
+PUT_OFF = {
+    **_same("", "fusion.filter.lazy", "charge_pct drift_pct duration_s throughput_pct"),
+    "forest_pct": "forest_pct",
+}
 SUSPECT = {name: name for name in ("state", "wide_variance", "narrow_variance", "trust", "start", "age_s", "limit")}
 # The arrays, in their order. That of the filter's states, and of the tables' columns, is part of the format too.
-FUSED_ARRAYS = ("fusion.filter.ekf.x", "fusion.filter.ekf.P", "features.frame")
+FUSED_ARRAYS = ("fusion.filter.lazy.behind.x", "fusion.filter.lazy.behind.P", "features.frame")
 SEARCH_ARRAYS = ("fusion.search.chance", "fusion.search.table")
 
 
-def pack_state(clock: Clock, method: Method, before_first: Method | None, outlook: Outlook | None = None) -> bytes:
-    """Store everything that the next estimate depends on."""
+def pack_state(
+    clock: Clock, method: Method, before_first: bytes | None = None, outlook: Outlook | None = None
+) -> bytes:
+    """Store everything that the next estimate depends on. `before_first` is another such state."""
     model, stages, arrays = method.model, _stages(clock, method), list[str]()
     head: dict[str, Any] = {"version": STATE_VERSION, "model": model.fingerprint}
     head["battery"] = [model.name, model.cells, model.capacity_ah]
     head["generic"] = model.generic
     head["progress"] = _read(stages, (FUSED if isinstance(method, Fused) else PUBLISHED)[STATE_VERSION])
-    head["progress"]["before_first"] = before_first and pack_state(clock, before_first, None).hex()
+    head["progress"]["before_first"] = before_first and before_first.hex()
     if outlook:
         head["outlook"] = _read(outlook, OUTLOOK)
     if isinstance(method, Fused):
         head["suspects"] = [_read(suspect, SUSPECT) for suspect in method.fusion.filter.suspects]
+        head["put_off"] = _read(stages, PUT_OFF)
         arrays += FUSED_ARRAYS
         if method.fusion.search:
             head["search"] = _read(stages, SEARCH)
@@ -142,7 +150,9 @@ def _unpack(body: bytes, new_method: Callable[[], Method], any_model: bool) -> S
     before, outlook = head["progress"]["before_first"], Outlook()
     if "outlook" in head:
         _write(outlook, OUTLOOK, head["outlook"])
-    return clock, method, unpack_state(bytes.fromhex(before), new_method, any_model)[1] if before else None, outlook
+    if before:  # It may be another model's too.
+        before = pack_state(*unpack_state(bytes.fromhex(before), new_method, any_model)[:2])
+    return clock, method, before or None, outlook
 
 
 def _capacity_ratio(head: dict[str, Any], method: Method, any_model: bool) -> float | None:
@@ -178,6 +188,9 @@ def _unpack_fused(
         array[...] = part.reshape(array.shape)
     if head["version"] == 1:
         fusion.learnt = [fusion.filter.learnt()] * 2
+    if "put_off" in head:
+        _write(stages, PUT_OFF, head["put_off"])
+        method.forest_pct = stages.forest_pct
     if searched:
         _write(stages, SEARCH, head["search"])
     if capacity_ratio is not None or (fusion.search and not searched):
@@ -188,18 +201,34 @@ def _unpack_fused(
 
 
 def _stages(clock: Clock, method: Method) -> SimpleNamespace:
-    return SimpleNamespace(clock=clock, **vars(method))
+    own = ("health", "fusion", "forest_pct") if isinstance(method, Fused) else ("ticks",)
+    return SimpleNamespace(
+        clock=clock, **{name: getattr(method, name) for name in ("screen", "features", "counter", *own)}
+    )
 
 
 def _read(root: object, layout: Layout) -> dict[str, Any]:
     stored: dict[str, Any] = {}
-    for name, home in layout.items():
-        *tables, key = name.split(".")
+    for tables, keys, getter in _by_table(tuple(layout.items())):
         table = stored
         for part in tables:
             table = table.setdefault(part, {})
-        table[key] = attrgetter(home)(root)
+        table.update(zip(keys, getter(root), strict=False))
     return stored
+
+
+@cache
+def _by_table(layout: tuple[tuple[str, str], ...]) -> list[tuple[list[str], list[str], Callable[[object], Any]]]:
+    """A state is stored at every gap, so each table's values are fetched in one call."""
+    grouped: dict[str, dict[str, str]] = {}
+    for name, home in layout:
+        tables, _, key = name.rpartition(".")
+        grouped.setdefault(tables, {})[key] = home
+    # The last name makes the result a tuple even for one key.
+    return [
+        (tables.split(".") if tables else [], list(homes), attrgetter(*homes.values(), "__class__"))
+        for tables, homes in grouped.items()
+    ]
 
 
 def _write(root: object, layout: Layout, stored: Any) -> None:

@@ -9,7 +9,7 @@ from typing import Any
 from streamer.estimation.errors import InputError
 from streamer.fleet.vehicle import KEYS, Item, Row
 from streamer.records.nameplate import Nameplate
-from streamer.records.payload import VEHICLE_ID
+from streamer.records.settings import VEHICLE_ID
 from streamer.sources.live.gateways import messages
 from streamer.sources.live.gateways.feed import Feed
 from streamer.sources.live.gateways.mapping import (

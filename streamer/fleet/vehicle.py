@@ -11,8 +11,9 @@ from streamer.estimation.estimator import Estimator
 from streamer.estimation.types import Sample
 from streamer.learning.learner import Learner
 from streamer.records.nameplate import Nameplate
-from streamer.records.payload import DEFAULT_MAX_ERROR_PCT, DEFAULT_TARGET_SOC_PCT, Payload, PayloadBuilder
+from streamer.records.payload import Payload, PayloadBuilder
 from streamer.records.reading import Reading, Silence
+from streamer.records.settings import DEFAULT_MAX_ERROR_PCT, DEFAULT_TARGET_SOC_PCT
 from streamer.tracker import Tracker
 
 Row = tuple[float, float, float, float | None, float | None, float | None]
@@ -78,12 +79,12 @@ class Vehicle:
     def snapshot(self) -> bytes:
         return _HEAD.pack(SNAPSHOT_VERSION, self._origin_s, self._last_s) + self.tracker.snapshot()
 
-    def restore(self, snapshot: bytes) -> None:
+    def restore(self, snapshot: bytes, *, any_model: bool = False) -> None:
         """On InputError the estimate starts afresh, but `seq` and the time of the last row go on where they can."""
         if len(snapshot) < _HEAD.size or snapshot[0] != SNAPSHOT_VERSION:
             raise InputError("the saved state is damaged, or from a newer soc-stream. Start without it.")
         _, self._origin_s, self._last_s = _HEAD.unpack_from(snapshot)
-        self.tracker.restore(snapshot[_HEAD.size :], any_model=self.learner is not None)
+        self.tracker.restore(snapshot[_HEAD.size :], any_model=any_model or self.learner is not None)
 
 
 def _as_row(reading: Reading) -> Row:

@@ -2,7 +2,6 @@
 
 import json
 import math
-import re
 from dataclasses import dataclass, field
 from typing import TypedDict
 
@@ -12,17 +11,13 @@ from streamer.estimation.outlook.outlook import Outlook
 from streamer.estimation.types import Estimate, Status
 from streamer.records.nameplate import Nameplate
 from streamer.records.reading import MAX_SOC_PCT, MIN_SOC_PCT, Reading
+from streamer.records.settings import DEFAULT_MAX_ERROR_PCT, DEFAULT_TARGET_SOC_PCT
 
 SCHEMA = 1
-# An id is a level of a topic and the name of a folder.
-VEHICLE_ID = re.compile(r"[A-Za-z0-9_-]{1,64}")
 # A car's figure that grazes a bound crosses it every few seconds; one that is really off stays out far longer.
 DISAGREES_AFTER_S = 30.0
 # SOC is published in thousandths of a point, finer than any car reports it.
 SOC_DECIMALS = 3
-# A charge that is stopped this far from its limit is still a useful one.
-DEFAULT_MAX_ERROR_PCT = 5.0
-DEFAULT_TARGET_SOC_PCT = 80.0
 
 
 class Payload(TypedDict):

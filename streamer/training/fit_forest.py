@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 from sklearn.ensemble import RandomForestRegressor
 
-from streamer.estimation.battery.circuit import Circuit, implied_soc_pct
+from streamer.estimation.battery.circuit import Circuit
 from streamer.estimation.battery.features import REFERENCE_TEMP_C, WARMTH, Array
 from streamer.estimation.battery.forest import BASE_ROW, LEAF, Forest, forest_inputs
 from streamer.training.passages import Rows
@@ -20,7 +20,7 @@ BATCH_ROWS = 2000
 def forest_problem(rows: Rows, circuit: Circuit) -> tuple[NDArray[np.float32], Array]:
     """The forest's inputs, and its target: the reference less the SOC that the circuit implies."""
     batches = np.array_split(rows.frames, len(rows) // BATCH_ROWS + 1)
-    implied_pct = np.concatenate([implied_soc_pct(frames, circuit.curves(frames)) for frames in batches])
+    implied_pct = np.concatenate([circuit.implied_soc_pct(frames) for frames in batches])
     return forest_inputs(rows.frames, implied_pct), rows.soc_pct - implied_pct[:, BASE_ROW]
 
 

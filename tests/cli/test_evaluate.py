@@ -11,6 +11,7 @@ import pytest
 
 from streamer import Estimator, InputError, load_model
 from streamer.cli import evaluate
+from streamer.cli.flags.commands import add_evaluate
 from streamer.replay import demo_trip
 
 READINGS = list(islice(demo_trip.readings(), 300))
@@ -36,7 +37,7 @@ def trip(tmp_path):
 def command(capsys):
     def run(*arguments):
         parser = argparse.ArgumentParser()
-        evaluate.add_arguments(parser)
+        add_evaluate(parser)
         assert evaluate.run(parser.parse_args(map(str, arguments))) == 0
         return capsys.readouterr().out
 

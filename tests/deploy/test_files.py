@@ -7,7 +7,7 @@ from pathlib import Path
 
 import yaml
 
-from streamer.cli import stream
+from streamer.cli.flags import stream
 
 ROOT = Path(__file__).parents[2]
 ADDON = yaml.safe_load((ROOT / "config.yaml").read_text())
@@ -38,7 +38,7 @@ def test_every_option_is_explained_and_has_a_default_unless_it_is_optional():
 
 
 def test_options_are_named_after_flags():
-    stream.add_arguments(parser := argparse.ArgumentParser())
+    stream.add_stream(parser := argparse.ArgumentParser())
     assert set(ADDON["schema"]) - set(vars(parser.parse_args([]))) == {"gateway_file", "mqtt_username", "mqtt_password"}
 
 

@@ -1,13 +1,14 @@
 from dataclasses import replace
-from types import SimpleNamespace
 
 import pytest
 
 from streamer import Sample
-from streamer.estimation.battery.features import Interval
+from streamer.estimation.battery.circuit import value_at
+from streamer.estimation.battery.features import Interval, RollingFeatures
 from streamer.estimation.checks.faults import Faults
 from streamer.estimation.checks.screen import Screen
 from streamer.estimation.filter.ekf import Belief
+from streamer.estimation.filter.evidence import Evidence
 from streamer.estimation.filter.search import Whereabouts
 from streamer.estimation.judge import judge, report
 from streamer.estimation.tick import Tick
@@ -19,7 +20,10 @@ AT_50 = Belief(soc_pct=50.0, sigma_pct=1.0, offset_c=0.0, fade=0.0, jump_pct=0.0
 def judged(model):
     """The estimate for a belief and faults, while the voltage alone says 70 %."""
     reading = Screen(model).admit(Sample(0.0, 380.0, 0.0, 20.0), 0.0)
-    tick = Tick(reading, Interval(1.0), 100.0, 20.0, False, SimpleNamespace(implied_pct=70.0))
+    (features := RollingFeatures()).tick(0.0, 20.0)
+    features.tick(value_at(model.circuit.curves(features.frame)[0].tolist(), 70.0), 20.0)
+    features.frame[:] = features.frame[0]
+    tick = Tick(reading, Interval(1.0), 100.0, 20.0, False, Evidence(model, features, 20.0, use_forest=False))
 
     def run(belief=AT_50, battery=model, **faults):
         return report(battery, reading, judge(battery, belief, Faults(**faults), tick), 50.0)

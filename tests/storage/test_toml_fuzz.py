@@ -10,13 +10,13 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from streamer import InputError
-from streamer.cli import stream
+from streamer.cli.flags import stream
 from streamer.cli.options import config
 from streamer.sources.live.gateways.mapping import load_gateway, shipped_gateways
 from streamer.storage.toml_file import Table, read_toml
 from streamer.vehicles.profile import load_profile, shipped_profiles
 
-stream.add_arguments(PARSER := argparse.ArgumentParser())
+stream.add_stream(PARSER := argparse.ArgumentParser())
 OPTIONS = [action.option_strings[-1][2:] for action in PARSER._actions]
 READERS = {
     "profile": lambda path: load_profile(str(path)),

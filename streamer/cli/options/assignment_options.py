@@ -10,7 +10,7 @@ from streamer.cli.options.model_options import Choice
 from streamer.estimation.battery.model import Battery
 from streamer.estimation.errors import InputError
 from streamer.fleet.vehicle import Assignments
-from streamer.records.payload import VEHICLE_ID
+from streamer.records.settings import VEHICLE_ID
 from streamer.storage.toml_file import Table
 from streamer.vehicles.profile import model_in, shipped_profiles
 

@@ -5,31 +5,12 @@ import os
 from dataclasses import replace
 from pathlib import Path
 
+from streamer.cli.flags.shared import PASSWORD_VARIABLE
 from streamer.estimation.errors import InputError
 from streamer.mqtt import broker_address
 from streamer.mqtt.broker_address import BrokerAddress
 
-PASSWORD_VARIABLE = "SOC_STREAM_MQTT_PASSWORD"
 MAX_PASSWORD_CHARS = 65_535
-
-
-def add_arguments(group: argparse._ArgumentGroup) -> None:
-    """Add what goes with --mqtt."""
-    group.add_argument(
-        "--mqtt-password-file",
-        metavar="FILE",
-        type=Path,
-        help=f"the password for the USER in mqtts://USER@HOST (default: ${PASSWORD_VARIABLE})",
-    )
-    group.add_argument("--mqtt-ca", metavar="FILE", type=Path, help="trust this CA, in place of the system's")
-    group.add_argument("--mqtt-cert", metavar="FILE", type=Path, help="a client certificate")
-    group.add_argument("--mqtt-key", metavar="FILE", type=Path, help="its key, if that is in another file")
-
-
-def add_gateway_arguments(group: argparse._ArgumentGroup) -> None:
-    group.add_argument("--gateway-mqtt", metavar="URL", help="the gateway's broker, if not that of --mqtt")
-    group.add_argument("--gateway-mqtt-password-file", metavar="FILE", type=Path, help="the password for its USER")
-    group.add_argument("--gateway-mqtt-ca", metavar="FILE", type=Path, help="trust this CA for it")
 
 
 def for_gateway(namespace: argparse.Namespace) -> BrokerAddress:

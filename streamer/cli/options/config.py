@@ -14,12 +14,6 @@ CONFIG_VERSION = 1
 PATHS = ("FILE", "DIR", "FILE|-", "NAME|FILE")
 
 
-def add_argument(parser: argparse.ArgumentParser, *tables: str) -> None:
-    """`tables` are further keys, which the command reads itself from `namespace.config_table`."""
-    parser.add_argument("--config", metavar="FILE", type=Path, help="these options in TOML; flags win")
-    parser.set_defaults(config_keys=tables, config_table=None)
-
-
 def parse(parser: argparse.ArgumentParser, arguments: Sequence[str]) -> argparse.Namespace:
     namespace = parser.parse_args(arguments)
     if getattr(namespace, "config", None) is None:

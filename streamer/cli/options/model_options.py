@@ -2,13 +2,11 @@
 
 import argparse
 import logging
-import math
 from dataclasses import dataclass, field
 
 from streamer.estimation.battery.model import Battery
 from streamer.estimation.battery.model_file import load_model
-from streamer.records.nameplate import DisplayScale, Nameplate
-from streamer.records.payload import DEFAULT_MAX_ERROR_PCT, DEFAULT_TARGET_SOC_PCT
+from streamer.records.nameplate import Nameplate
 from streamer.sources.files.recording import Recording
 from streamer.vehicles.profile import DEFAULT_PROFILE, Profile, load_profile, shipped_profiles
 
@@ -32,47 +30,6 @@ class Choice:
         if self.warning:
             log.warning("%s", self.warning)
         log.info("%s", f"{subject} {describe(self.model)}. {self.remark}".strip())
-
-
-def add_vehicle_argument(parser: argparse._ActionsContainer) -> None:
-    parser.add_argument("--vehicle", metavar="NAME|FILE", help=f"vehicle profile (default: {DEFAULT_PROFILE})")
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    """Add --vehicle, --model, --cells and --capacity-ah."""
-    group = parser.add_argument_group("battery")
-    add_vehicle_argument(group)
-    group.add_argument("--model", metavar="NAME|FILE", help="use this model and its pack size, not the profile's")
-    group.add_argument("--cells", metavar="N", type=whole_number, help="cells in series")
-    group.add_argument("--capacity-ah", metavar="AH", type=positive_number, help="capacity of the pack")
-
-
-def add_payload_arguments(parser: argparse._ActionsContainer) -> None:
-    """Add --max-error, --target-soc and --display-scale."""
-    parser.add_argument(
-        "--max-error",
-        metavar="PCT",
-        type=percent,
-        default=DEFAULT_MAX_ERROR_PCT,
-        help="an ok estimate is trusted while both bounds are within this many points of it (default: %(default)g)",
-    )
-    parser.add_argument(
-        "--target-soc",
-        metavar="PCT",
-        type=percent,
-        default=DEFAULT_TARGET_SOC_PCT,
-        help="the soc_pct that time_to_target_s counts down to (default: %(default)g)",
-    )
-    parser.add_argument(
-        "--display-scale",
-        metavar="EMPTY:FULL",
-        type=_display_scale,
-        help="the soc_pct at which the dashboard shows 0 and 100 (default: the profile's)",
-    )
-
-
-def add_learn_argument(parser: argparse._ActionsContainer) -> None:
-    parser.add_argument("--learn", action="store_true", help="learn the battery while running, in --state-dir")
 
 
 def profile_of(namespace: argparse.Namespace) -> Profile:
@@ -127,37 +84,3 @@ def _leaf_profile(logged_ah: float | None) -> tuple[Profile, str]:
         f"a LeafSpy log is from a Nissan Leaf, so {chosen.name} is assumed{' from its AHr' if logged_ah else ''}. "
         f"Name the pack with --vehicle: {', '.join(leaf.name for leaf in leafs)}; or give your own --model."
     )
-
-
-def _display_scale(text: str) -> DisplayScale:
-    empty, _, full = text.partition(":")
-    if not full or percent(empty) >= percent(full):
-        raise argparse.ArgumentTypeError(f"{text!r} is not two rising percentages, such as 8:96")
-    return DisplayScale(percent(empty), percent(full))
-
-
-def whole_number(text: str) -> int:
-    """Parse a whole number above 0, for argparse."""
-    if not text.isdecimal() or int(text) == 0:
-        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number above 0")
-    return int(text)
-
-
-def positive_number(text: str) -> float:
-    """Parse a finite number above 0, for argparse."""
-    try:
-        if 0 < float(text) < math.inf:
-            return float(text)
-    except ValueError:
-        pass
-    raise argparse.ArgumentTypeError(f"{text!r} is not a number above 0")
-
-
-def percent(text: str) -> float:
-    """Parse a percentage from 0 to 100, for argparse."""
-    try:
-        if 0 <= (value := float(text.removesuffix("%"))) <= 100:
-            return value
-    except ValueError:
-        pass
-    raise argparse.ArgumentTypeError(f"{text!r} is not a percentage from 0 to 100")

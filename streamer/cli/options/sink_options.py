@@ -8,7 +8,8 @@ from collections.abc import Callable
 from contextlib import AbstractAsyncContextManager
 from dataclasses import dataclass, replace
 
-from streamer.cli.options import broker_options, model_options
+from streamer.cli.flags import values
+from streamer.cli.options import broker_options
 from streamer.estimation.errors import InputError
 from streamer.mqtt.broker_address import BrokerAddress
 from streamer.service import Sink
@@ -25,41 +26,8 @@ FAST_SPEED = 60.0
 SUBSCRIBER_WAIT_S = 10.0
 # A service's lines go to the journal, and so to the SD card.
 LIVE_LINE_S = 60.0
-WEB_ADDRESS = ("127.0.0.1", 8080)
 
 Unopened = AbstractAsyncContextManager[Sink]
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_argument_group("output")
-    broker = group.add_mutually_exclusive_group()
-    broker.add_argument(
-        "--mqtt",
-        metavar="URL",
-        help="mqtt://HOST[:PORT] or mqtts://... (default: localhost:1883, with an embedded broker if none answers)",
-    )
-    broker.add_argument("--no-mqtt", action="store_true", help="do not publish")
-    broker_options.add_arguments(group)
-    group.add_argument("--home-assistant", action="store_true", help="let Home Assistant discover the vehicle")
-    group.add_argument(
-        "--accept-commands", action="store_true", help='take {"soc_pct": 100} on soc-stream/ID/set as the SOC'
-    )
-    group.add_argument(
-        "--publish-interval",
-        metavar="SECONDS",
-        type=model_options.positive_number,
-        default=0.0,
-        help="give an estimate only this often, or when status or trusted changes",
-    )
-    group.add_argument("--output", metavar="FILE|-", help="also write the estimates: JSON Lines, or CSV for *.csv")
-    group.add_argument(
-        "--web",
-        metavar="[HOST:]PORT",
-        nargs="?",
-        type=listen_address,
-        const=WEB_ADDRESS,
-        help="serve the live page (default: {}:{})".format(*WEB_ADDRESS),
-    )
 
 
 @dataclass(frozen=True, slots=True)
@@ -85,7 +53,7 @@ def from_arguments(namespace: argparse.Namespace, store: Store, stream: Stream) 
         from streamer.sinks.web import open_web
 
         page = open_web(
-            namespace.web or WEB_ADDRESS,
+            namespace.web or values.WEB_ADDRESS,
             stream.title,
             namespace.publish_interval,
             any_port=not namespace.web,
@@ -100,14 +68,6 @@ def from_arguments(namespace: argparse.Namespace, store: Store, stream: Stream) 
     if namespace.output is None or not is_stdout(namespace.output):
         sinks.append(_view(stream.title, stream.live, stream.note))
     return sinks
-
-
-def listen_address(text: str) -> tuple[str, int]:
-    """Parse [HOST:]PORT, for argparse."""
-    host, _, port = text.rpartition(":")
-    if not port.isdecimal() or int(port) > 65535:
-        raise argparse.ArgumentTypeError(f"{text!r} is not a port, or HOST:PORT")
-    return host.strip("[]") or WEB_ADDRESS[0], int(port)
 
 
 def _mqtt_sinks(namespace: argparse.Namespace, store: Store, stream: Stream) -> list[Unopened]:

@@ -38,36 +38,9 @@ class Source:
     """For this long it may rightly give nothing. It says so itself when it has fallen silent."""
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_argument_group("source")
-    source = group.add_mutually_exclusive_group()
-    source.add_argument("--demo", action="store_true", help="replay a simulated trip; needs nothing")
-    source.add_argument("--replay", metavar="FILE", help="replay a recorded trip or a CAN log")
-    source.add_argument("--can", metavar="BUS", help="listen to a bus: can0, or INTERFACE:CHANNEL of python-can")
-    source.add_argument("--elm327", metavar="PORT", help="poll through an ELM327: /dev/ttyUSB0 or tcp://HOST:PORT")
-    source.add_argument(
-        "--gateway", metavar="NAME|FILE", help="read a gateway: ovms, wican, wican-raw, battery-emulator, or a mapping"
-    )
-    group.add_argument("--gateway-topic", metavar="TOPIC", help="its topic; for ovms, all before /metric")
-    broker_options.add_gateway_arguments(group)
-    group.add_argument("--poll", action="store_true", help="with --can, also send read requests")
-    group.add_argument(
-        "--poll-again",
-        metavar="SECONDS",
-        type=model_options.positive_number,
-        help="try a resting car again this often, though that may wake it (default: wait until it wakes)",
-    )
-    group.add_argument("--speed", metavar="N|max", type=_speed, default=1.0, help="times real time (default: 1)")
-    group.add_argument("--record", metavar="FILE", type=Path, help="also write the samples as a plain trip")
-
-
 def from_arguments(namespace: argparse.Namespace) -> Source:
-    if namespace.gateway is None and (namespace.gateway_topic or namespace.gateway_mqtt):
-        raise InputError("the gateway's topic or broker is given, but not its kind. Add --gateway, such as ovms.")
     if namespace.can or namespace.elm327:
         source = _live(namespace)
-    elif namespace.poll:
-        raise InputError("--poll needs a bus to send on. Add --can.")
     elif namespace.gateway is not None:
         source = _gateway(namespace)
     else:
@@ -85,12 +58,10 @@ def _replay(namespace: argparse.Namespace) -> Source:
         from streamer.replay import demo_trip
 
         readings, name, recording = demo_trip.readings(), "simulated trip", None
-    elif namespace.replay is not None:
+    else:
         options, profile = trip_options.from_arguments(namespace), model_options.profile_of(namespace)
         recording = open_recording(Path(namespace.replay), options, profile)
         readings, name = recording.readings, namespace.replay
-    else:
-        raise InputError("nothing to estimate from. Try soc-stream setup, --demo or --replay FILE; see --help.")
     choice = model_options.from_arguments(namespace, recording, demo=namespace.demo)
     if namespace.demo:
         log.info("This trip is simulated: it shows how soc-stream works, not how accurate it is.")
@@ -173,10 +144,3 @@ def _checked(readings: Iterator[Reading], model: Battery, name: str) -> Iterator
         raise InputError(f"{name}: too few usable samples for an estimate. Give a longer trip.")
     refuse_other_battery(model, (reading.sample.voltage_v for reading in start), name)
     return itertools.chain(start, readings)
-
-
-def _speed(text: str) -> float:
-    try:
-        return math.inf if text.lower() == "max" else model_options.positive_number(text)
-    except argparse.ArgumentTypeError:
-        raise argparse.ArgumentTypeError(f"{text!r} is neither a number above 0 nor max") from None

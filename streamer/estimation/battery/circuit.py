@@ -3,12 +3,14 @@
 from dataclasses import dataclass, field
 
 import numpy as np
+from mypy_extensions import mypyc_attr
 
 from streamer.estimation.battery.features import (
     BEND_PER_C,
     BENT_LOADS,
     COUNT,
     CURRENT,
+    FRAME_SHAPE,
     LOADS,
     TERMS,
     VOLTAGE,
@@ -24,8 +26,12 @@ TABLE_SHAPE = (TERMS, len(SOC_GRID_PCT))
 LEVEL_V = 0.005
 # LFP rises by less than this a point over most of its range, and other lithium cells by three times as much.
 PLATEAU_V = 0.002
+# As arrays, which NumPy need not convert at each use.
+_LEVEL_V, _LESS_HALF, _HALF, _MIDDLE_PCT = map(np.array, (LEVEL_V, -0.5, 0.5, (GRID_START_PCT + GRID_END_PCT) / 2))
+_STEPS_PCT = np.diff(SOC_GRID_PCT)
 
 
+@mypyc_attr(native_class=False)
 @dataclass(frozen=True, eq=False)
 class Circuit:
     """One cell's voltage, for any load and temperature, at each SOC of the grid."""
@@ -34,6 +40,8 @@ class Circuit:
     ocv_v: list[float] = field(init=False, repr=False)
     _columns: list[list[float]] = field(init=False, repr=False)
     _stored_v_pct: list[float] = field(init=False, repr=False)
+    _by_frame: tuple[Array, Array, Array] = field(init=False, repr=False)
+    """What a frame is multiplied by to give each curve, its segments' rises, and the voltage above their middles."""
 
     def __post_init__(self) -> None:
         ocv_v = self.table[0]
@@ -41,6 +49,10 @@ class Circuit:
         object.__setattr__(self, "ocv_v", ocv_v.tolist())
         object.__setattr__(self, "_columns", self.table.T.tolist())
         object.__setattr__(self, "_stored_v_pct", (stored - np.interp(0.0, SOC_GRID_PCT, stored)).tolist())
+        padded = np.vstack([self.table, np.zeros((FRAME_SHAPE[1] - TERMS, len(SOC_GRID_PCT)))])
+        above = -(padded[:, 1:] + padded[:, :-1]) / 2
+        above[VOLTAGE] = 1.0
+        object.__setattr__(self, "_by_frame", (padded, np.diff(padded), above))
 
     def typical_slope_v(self, low_pct: float, high_pct: float) -> float:
         """The median rise for each point, between two SOCs."""
@@ -49,7 +61,12 @@ class Circuit:
 
     def curves(self, frames: Array) -> Array:
         """The voltage at each SOC of the grid, under the load of each row of a frame."""
-        return frames[..., :TERMS] @ self.table
+        return frames @ self._by_frame[0]
+
+    def implied_soc_pct(self, frames: Array) -> Array:
+        """The present SOC by each row's load-compensated voltage, carried forward by the charge counted since."""
+        _, rises, above = self._by_frame
+        return _soc_below(frames @ above, frames @ rises) + (frames[..., :1, COUNT] - frames[..., COUNT])
 
     def resistances(self, soc_pct: float, g: float) -> list[float]:
         """dV/dx at light load, in volts per C, for the current and for each RC pair."""
@@ -72,15 +89,15 @@ def value_at(curve: list[float], soc_pct: float) -> float:
     return curve[k] + (position - k) * (curve[k + 1] - curve[k])
 
 
-def invert(curves: Array, cell_v: Array) -> Array:
-    """The SOC at which each curve has its voltage. It measures how much of the curve is below, so a dip is no harm."""
-    left, right = curves[..., :-1], curves[..., 1:]
-    below = (cell_v[..., None] - (left + right) / 2) / np.maximum(np.abs(right - left), LEVEL_V) + 0.5
-    result: Array = np.minimum(np.maximum(below, 0.0), 1.0).sum(axis=-1) * GRID_STEP_PCT + GRID_START_PCT
-    return result
+def invert(curve: Array, cell_v: Array) -> Array:
+    """The SOC at which a curve has each voltage."""
+    left, right = curve[..., :-1], curve[..., 1:]
+    return _soc_below(cell_v[..., None] - (left + right) / 2, right - left)
 
 
-def implied_soc_pct(frames: Array, curves: Array) -> Array:
-    """The present SOC by each row's load-compensated voltage, carried forward by the charge counted since."""
-    count_pct = frames[..., COUNT]
-    return invert(curves, frames[..., VOLTAGE]) + (count_pct[..., :1] - count_pct)
+def _soc_below(above_v: Array, rise_v: Array) -> Array:
+    """It measures how much of the curve is below the voltage, so a dip is no harm. It overwrites both arguments."""
+    np.maximum(np.abs(rise_v, rise_v), _LEVEL_V, out=rise_v)
+    np.minimum(np.maximum(np.divide(above_v, rise_v, above_v), _LESS_HALF, out=above_v), _HALF, out=above_v)
+    soc_pct: Array = above_v.dot(_STEPS_PCT) + _MIDDLE_PCT
+    return soc_pct

@@ -5,11 +5,13 @@ Voltage is per cell and current is in C (multiples of the capacity), so that one
 
 from dataclasses import dataclass, field
 from math import asinh, exp, expm1
+from struct import Struct
+from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
-Array = NDArray[np.float64]
+Array: TypeAlias = NDArray[np.float64]
 
 # Slowest polling seen in phone apps is 17 s; past this the current in between is unknown.
 MAX_COUNTED_GAP_S = 30.0
@@ -40,6 +42,8 @@ CURRENT, WARMTH = 1, 1 + 3 * LOADS + 2 * BENT_LOADS
 HYSTERESIS, CHARGING, TERMS = range(WARMTH + 2, WARMTH + 5)
 VOLTAGE, COUNT, AGE, FIRST_FLOW = range(TERMS, TERMS + 4)
 FRAME_SHAPE = (1 + len(WINDOWS_S), TERMS + 4)
+_FIRST_ROW_ONLY = [1.0] + [0.0] * (FRAME_SHAPE[0] ** 2 - 1)
+_ROW, _MIXING = Struct(f"{FRAME_SHAPE[1]}d"), Struct(f"{len(_FIRST_ROW_ONLY)}d")
 
 
 def coldness(temp_c: float) -> float:
@@ -56,17 +60,8 @@ def circuit_terms(loads: list[float], temp_c: float, hysteresis: float) -> list[
     cold = [g * x for x in loads]
     colder = [g * x for x in cold]
     bent = [asinh(BEND_PER_C * x) for x in cold[:BENT_LOADS] + colder[:BENT_LOADS]]
-    return [
-        1.0,
-        *loads,
-        *cold,
-        *colder,
-        *bent,
-        temp_c / REFERENCE_TEMP_C - 1,
-        g - 1,
-        hysteresis,
-        max(cold[CHARGING_PAIR], 0.0),
-    ]
+    rest = [temp_c / REFERENCE_TEMP_C - 1, g - 1, hysteresis, max(cold[CHARGING_PAIR], 0.0)]
+    return [1.0, *loads, *cold, *colder, *bent, *rest]
 
 
 @dataclass(slots=True)
@@ -132,22 +127,18 @@ class RollingFeatures:
         """Bring `frame` up to date, and return what happened since the last tick."""
         interval, self.interval = self.interval, Interval()
         # Exponential means, each divided by its own total weight so that a young window is not pulled towards 0.
-        gains, weights, step_s = [1.0], self.window_weights, max(interval.counted_s, 0.5)
-        for k, window_s in enumerate(WINDOWS_S):
-            share = -expm1(-step_s / window_s)
-            weights[k] += share * (1 - weights[k])
-            gains.append(share / weights[k])
-        now = np.array(
-            [
-                *circuit_terms(self._likely_loads(), temp_c, self.hysteresis),
-                cell_v,
-                self.count_pct,
-                self.age_s,
-                self.first_flow,
-            ]
-        )
-        self.frame += np.array(gains)[:, None] * (now - self.frame)
-        self.frame[0] = now
+        mixing, weights, step_s = _FIRST_ROW_ONLY.copy(), self.window_weights, max(interval.counted_s, 0.5)
+        rows = len(weights) + 1
+        for k in range(1, rows):
+            share = -expm1(-step_s / WINDOWS_S[k - 1])
+            weights[k - 1] += share * (1 - weights[k - 1])
+            mixing[k * rows] = gain = share / weights[k - 1]
+            mixing[k * rows + k] = 1 - gain
+        now = circuit_terms(self._likely_loads(), temp_c, self.hysteresis)
+        now += [cell_v, self.count_pct, self.age_s, self.first_flow]
+        # NumPy takes three times as long to read a list.
+        _ROW.pack_into(self.frame, 0, *now)
+        self.frame = np.ndarray((rows, rows), float, _MIXING.pack(*mixing)).dot(self.frame)
         return interval
 
     def forget_windows(self) -> None:
@@ -156,7 +147,10 @@ class RollingFeatures:
 
     def _likely_loads(self) -> list[float]:
         mean_c = (self.count_pct - self.start_count_pct) / PCT_PER_C_SECOND / (self.age_s + MEAN_PRIOR_S)
-        return [self.loads[0], *(x + share * mean_c for x, share in zip(self.loads[1:], self.unseen, strict=True))]
+        loads = self.loads.copy()
+        for k, share in enumerate(self.unseen):
+            loads[k + 1] += share * mean_c
+        return loads
 
     def _count(self, step_s: float, current_c: float) -> None:
         loads, interval = self.loads, self.interval
@@ -172,7 +166,8 @@ class RollingFeatures:
         interval.roughness_pct2 += (change_c * step_s * PCT_PER_C_SECOND) ** 2
         loads[0] = current_c
         # The exact response of an RC pair to a current that runs in a straight line between the samples.
-        for k, tau_s in enumerate(RC_TAUS_S, 1):
+        for k in range(1, len(loads)):
+            tau_s = RC_TAUS_S[k - 1]
             share = -expm1(-step_s / tau_s)
             loads[k] += share * (before_c - loads[k]) + change_c * (1 - share * tau_s / step_s)
             self.unseen[k - 1] *= 1 - share

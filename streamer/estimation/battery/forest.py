@@ -1,11 +1,11 @@
 """A random forest in flat arrays. It learns what the circuit gets wrong, so it need not extrapolate the SOC itself."""
 
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, field
 from math import sqrt
 from typing import Any
 
 import numpy as np
+from mypy_extensions import mypyc_attr
 from numpy.typing import NDArray
 
 from streamer.estimation.battery.features import (
@@ -64,6 +64,7 @@ def forest_inputs(frames: Array, implied_pct: Array) -> NDArray[np.float32]:
     return np.asarray(np.minimum(values @ _SELECTION, _CAPS), dtype=np.float32)
 
 
+@mypyc_attr(native_class=False)
 @dataclass(frozen=True, eq=False)
 class Forest:
     """Trees end to end, each in depth-first order, so that a node's left child is the next node."""
@@ -74,10 +75,19 @@ class Forest:
     value: Array
     """A node's threshold, or a leaf's answer."""
     right: NDArray[np.int32]
+    _trees: list[Any] = field(default_factory=list, init=False, repr=False)
 
-    @cached_property
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Forest, (self.roots, self.feature, self.value, self.right)
+
+    @property
     def trees(self) -> list[Any]:
         """Each node as (input, threshold, left, right), or a leaf's answer. Python walks these faster than arrays."""
+        if not self._trees:
+            self._trees.extend(self._unpacked())
+        return self._trees
+
+    def _unpacked(self) -> list[Any]:
         nodes: list[Any] = self.value.astype(np.float64).tolist()
         feature, right = self.feature.tolist(), self.right.tolist()
         for k in np.flatnonzero(self.feature >= 0)[::-1].tolist():
@@ -89,10 +99,13 @@ class Forest:
         total = squares = 0.0
         for node in self.trees:
             while type(node) is tuple:
-                k, threshold, left, right = node
-                node = left if inputs[k] <= threshold else right
-            total += node
-            squares += node * node
+                split: tuple[Any, ...] = node
+                k: int = split[0]
+                threshold: float = split[1]
+                node = split[2] if inputs[k] <= threshold else split[3]
+            answer: float = node
+            total += answer
+            squares += answer * answer
         mean = total / len(self.roots)
         return mean, sqrt(max(squares / len(self.roots) - mean * mean, 0.0))
 

@@ -69,7 +69,7 @@ class Battery:
     """The circuit and the forest's values in the build of version 1, whose states name it only by a hash of those."""
 
     def __deepcopy__(self, memo: object) -> Self:
-        return self  # It never changes, so copies of an estimator's stages share it.
+        return self  # It never changes, so copies of an estimator share it.
 
     @cached_property
     def limits(self) -> Limits:
@@ -124,7 +124,7 @@ class Model(Battery):
     def flat(self) -> bool:
         """Whether its curve has a plateau on which its errors are worth many points, as that of any LFP pack has."""
         slope_v = self.circuit.typical_slope_v(*self.coverage.soc_pct)
-        return slope_v < PLATEAU_V and hypot(self.noise.level_v, self.spread.cell_v) > FLAT_ERROR_PCT * slope_v
+        return bool(slope_v < PLATEAU_V and hypot(self.noise.level_v, self.spread.cell_v) > FLAT_ERROR_PCT * slope_v)
 
     def doubt(self, soc_pct: float, temp_c: float, novelty: float, above_air_c: float) -> float:
         """The factor on the fitted errors.

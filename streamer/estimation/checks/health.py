@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from math import exp, expm1, hypot, sqrt
 
 from streamer.estimation.battery.circuit import value_at
-from streamer.estimation.battery.features import MAX_COUNTED_GAP_S, RC_TAUS_S, coldness
+from streamer.estimation.battery.features import MAX_COUNTED_GAP_S, RC_TAUS_S
 from streamer.estimation.battery.model import Model
 from streamer.estimation.battery.noise import Spread
 from streamer.estimation.checks.audit import Audit
@@ -99,7 +99,7 @@ class Health:
             no_temp=tick.temp_guessed,
             unfamiliar=tick.unfamiliar,
             unproven_pct=self._unproven_pct(tick, soc_pct, slope_v, given=given),
-            unsettled_pct=self._unsettled_v(tick, soc_pct) / slope_v if self.uncounted_s < SETTLED_S else 0.0,
+            unsettled_pct=self._unsettled_v(tick) / slope_v if self.uncounted_s < SETTLED_S else 0.0,
         )
 
     def start_afresh(self) -> None:
@@ -118,10 +118,10 @@ class Health:
         wrong_v = -share * (value_at(tick.evidence.mean_curve, soc_pct) - value_at(rest, soc_pct))
         return wrong_v / secant_v(rest, soc_pct, SLOPE_SPAN_PCT, soc_pct + wrong_v / slope_v) - repeated_pct
 
-    def _unsettled_v(self, tick: Tick, soc_pct: float) -> float:
+    def _unsettled_v(self, tick: Tick) -> float:
         """What the pairs may still hold of a current that went uncounted."""
-        pairs = zip(self.model.circuit.resistances(soc_pct, coldness(tick.temp_c))[1:], RC_TAUS_S, strict=True)
-        held_v = (abs(r) * -expm1(-self.fault_s / tau_s) * exp(-self.uncounted_s / tau_s) for r, tau_s in pairs)
+        pairs = zip(tick.resistances[1:], RC_TAUS_S, strict=True)
+        held_v = [abs(r) * -expm1(-self.fault_s / tau_s) * exp(-self.uncounted_s / tau_s) for r, tau_s in pairs]
         return UNCOUNTED_C * sum(held_v)
 
     def _impossible_current(self, current_c: float) -> bool:
@@ -130,7 +130,7 @@ class Health:
     def _compare(self, tick: Tick, soc_pct: float, slope_v: float, spread: Spread) -> None:
         model, last, reading, still = self.model, self.last, tick.reading, self.stillness
         first, step_s, charge_pct = last.soc_pct is None, self.unwatched_s, self.unwatched_pct
-        resistances = model.circuit.resistances(soc_pct, coldness(tick.temp_c))
+        resistances = tick.resistances
         by_load_v, by_charge_v = last.modelled_steps_v(tick.evidence.curve, model.circuit.ocv_v, soc_pct, charge_pct)
         change = Change(
             step_s=0.0 if first or not tick.interval.step_s else step_s,
@@ -138,7 +138,7 @@ class Health:
             cell_v=reading.cell_v,
             current_c=reading.current_c,
             current_step_c=reading.current_c - last.current_c,
-            quick_drop_v=max(sum(resistances[:2]), 0.0) * reading.current_c,
+            quick_drop_v=max(resistances[0] + resistances[1], 0.0) * reading.current_c,
             measured_v=0.0 if first else reading.cell_v - last.cell_v,
             by_load_v=by_load_v,
             by_charge_v=by_charge_v,

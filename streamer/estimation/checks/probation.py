@@ -1,7 +1,6 @@
 """Nothing vouches for the first reading after a start or gap, so it is undone if the next two contradict it."""
 
-from copy import deepcopy
-from dataclasses import dataclass
+from collections.abc import Callable
 from typing import Generic, Protocol, TypeVar
 
 from streamer.estimation.checks.screen import Screen
@@ -15,20 +14,28 @@ class Screened(Protocol):
 Stages = TypeVar("Stages", bound=Screened)
 
 
-@dataclass(slots=True)
 class Probation(Generic[Stages]):
-    before: Stages | None = None
-    """The stages as they were before that reading, until another bears it out."""
+    def __init__(self) -> None:
+        self.before: bytes | None = None
+        """The stages as they were before that reading, until another bears it out."""
 
-    def review(self, stages: Stages, sample: Sample, elapsed_s: float) -> Stages:
+    def review(
+        self,
+        stages: Stages,
+        sample: Sample,
+        elapsed_s: float,
+        pack: Callable[[Stages], bytes],
+        unpack: Callable[[bytes], Stages],
+    ) -> Stages:
         """The stages that are to take this sample."""
-        if not stages.screen.possible(sample):
+        screen = stages.screen
+        if (self.before is None and screen.follows(elapsed_s)) or not screen.possible(sample):
             return stages
-        if self.before and stages.screen.follows(elapsed_s) and stages.screen.contradicted_twice(sample):
-            self.before.screen.rejected_samples = stages.screen.rejected_samples
-            stages, self.before = self.before, None
+        if self.before and screen.follows(elapsed_s) and screen.contradicted_twice(sample):
+            stages, self.before = unpack(self.before), None
+            stages.screen.rejected_samples = screen.rejected_samples
         if not stages.screen.follows(elapsed_s):
-            self.before = deepcopy(stages)
+            self.before = pack(stages)
         elif self.before and stages.screen.believes(sample):
             self.before = None
         return stages

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from statistics import median
 from typing import Literal
 
-from streamer.estimation.battery.features import MAX_COUNTED_GAP_S, coldness
+from streamer.estimation.battery.features import MAX_COUNTED_GAP_S
 from streamer.estimation.battery.model import Battery
 from streamer.estimation.checks.thermometer import Thermometer
 from streamer.estimation.errors import WrongBatteryError
@@ -123,9 +123,9 @@ class Screen:
         """The temperature to go by, and whether it is a guess."""
         return self.thermometer.read(self.battery.coverage, reading.elapsed_s, reading.sample.ambient_temp_c)
 
-    def calibrate(self, soc_pct: float, temp_c: float) -> None:
+    def calibrate(self, resistances: list[float]) -> None:
         """Follow the resistance as SOC and temperature move."""
-        self.resistance_v = max(sum(self.battery.circuit.resistances(soc_pct, coldness(temp_c))[:2]), 0.0)
+        self.resistance_v = max(resistances[0] + resistances[1], 0.0)
 
     def interrupt(self, shift_s: float) -> None:
         """The clock starts again from 0, this long after its last 0."""

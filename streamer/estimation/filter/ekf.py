@@ -7,7 +7,7 @@ from the model's; and the lasting errors of circuit and forest that `noise` desc
 """
 
 from dataclasses import dataclass
-from math import exp, expm1, hypot, inf, sqrt
+from math import exp, hypot, inf, sqrt
 from typing import NamedTuple
 
 import numpy as np
@@ -15,20 +15,14 @@ from filterpy.kalman import ExtendedKalmanFilter
 
 from streamer.estimation.battery.features import PCT_PER_C_SECOND, Interval
 from streamer.estimation.battery.model import Model
-from streamer.estimation.battery.noise import FOREST_HORIZONS, START_ERRORS, VOLTAGE_HORIZONS
+from streamer.estimation.battery.noise import FOREST_HORIZONS, VOLTAGE_HORIZONS
 from streamer.estimation.filter.evidence import Measurement
 from streamer.estimation.filter.gaps import MIN_JUMP_GAP_S, UNSEEN_RATE_C, Gap
+from streamer.estimation.filter.lazy_ekf import CURVE, JUMP, OFFSET, SCALE, SOC, STATES, LazyEkf
 from streamer.estimation.filter.search import Whereabouts
 from streamer.estimation.filter.suspects import MIN_VARIANCE, Moments, Suspect, settle, weigh
 from streamer.estimation.types import percent
 
-SOC, OFFSET, SCALE, JUMP, CURVE, RESISTANCE, ERRORS = range(7)
-HORIZONS = VOLTAGE_HORIZONS + FOREST_HORIZONS
-STATES = ERRORS + len(HORIZONS)
-_STARTS = [ERRORS + k for k in START_ERRORS]
-# The rate at which each state is forgotten, per second and per point of charge moved.
-_FORGETTING = np.array([(0.0, 0.0)] * ERRORS + [(-1 / h.time_s, -1 / h.throughput_pct) for h in HORIZONS])
-_RENEWED = np.array([k >= ERRORS and k not in _STARTS for k in range(STATES)], dtype=np.float64)
 _VOLTAGE_PADDING, _FOREST_PADDING = [0.0] * len(FOREST_HORIZONS), [0.0] * len(VOLTAGE_HORIZONS)
 
 # The standard deviation of a SOC that may be anywhere from 0 to 100.
@@ -87,6 +81,7 @@ class Belief:
     scale_sigma: float = 0.0
     """The standard deviation of the count's scale, if the battery may have aged."""
     unknown_scale_share: float = 1.0
+    """From 1 while nothing is known of the capacity, towards 0 as it is measured."""
     scale_gain_pct: float = 0.0
     """How far the SOC may be off for each share of error in the capacity, as far as that is still unknown."""
     search: Whereabouts | None = None
@@ -115,10 +110,12 @@ class SocFilter:
             Suspect(OFFSET, POOR_OFFSET_C**2, GOOD_OFFSET_C**2, FLAT_OFFSET_TRUST if model.flat else GOOD_OFFSET_TRUST),
             Suspect(SCALE, aged_scale**2, same_scale**2, SAME_SCALE_TRUST),
         ]
-        self.ekf = ExtendedKalmanFilter(dim_x=STATES, dim_z=1, dim_u=1)
-        self.ekf.x = np.zeros(STATES)
-        self.ekf.P = np.diag([0.0, POOR_OFFSET_C**2, aged_scale**2, 0.0] + [1.0] * (STATES - CURVE))
-        self.ekf.B = np.eye(STATES)[SOC]
+        self.lazy = LazyEkf([0.0, POOR_OFFSET_C**2, aged_scale**2, 0.0] + [1.0] * (STATES - CURVE))
+        self._roughness_weight = FLAT_ROUGHNESS_WEIGHT if model.flat else ROUGHNESS_WEIGHT
+
+    @property
+    def ekf(self) -> ExtendedKalmanFilter:
+        return self.lazy.whole()
 
     def start(self, soc_pct: float, *, given: bool) -> None:
         """Begin at a SOC that the user gave, or at a first guess."""
@@ -133,26 +130,17 @@ class SocFilter:
 
     def predict(self, interval: Interval, gap: Gap | None, blind_pct: float) -> Step:
         """Move on by the counted charge. `blind_pct` is charge that a faulty sensor may have missed."""
-        ekf, duration_s, charge_pct = self.ekf, interval.counted_s + interval.gap_s, interval.charge_pct
-        kept = np.exp(_FORGETTING @ (duration_s, interval.throughput_pct))
-        fresh = (1 - kept * kept) * _RENEWED
-        fresh[SOC] = (
-            FLAT_ROUGHNESS_WEIGHT if self.model.flat else ROUGHNESS_WEIGHT
-        ) * interval.roughness_pct2 + blind_pct**2
-        fresh[OFFSET] = GOOD_OFFSET_C**2 * interval.counted_s / OFFSET_DRIFT_S
-        fresh[SCALE] = drift = SCALE_DRIFT_PER_CYCLE**2 * interval.throughput_pct / 100
-        self.suspects[2].wide_variance += drift
+        charge_pct, drift_pct = interval.charge_pct, -interval.counted_s * PCT_PER_C_SECOND
+        variance = self._roughness_weight * interval.roughness_pct2 + blind_pct * blind_pct
         if gap:
             charge_pct += gap.charge_pct
-            fresh[SOC] += gap.variance_pct2
-            for k in _STARTS:
-                fresh[k] = expm1(gap.length_s * _FORGETTING[k, 0]) ** 2
-        ekf.F.flat[:: STATES + 1] = kept
-        ekf.F[SOC, OFFSET] = drift_pct = -interval.counted_s * PCT_PER_C_SECOND
-        ekf.F[SOC, SCALE] = charge_pct
-        ekf.Q.flat[:: STATES + 1] = fresh
-        ekf.predict(charge_pct)
-        return Step(charge_pct, drift_pct, float(fresh[SOC]))
+            variance += gap.variance_pct2
+        ageing = SCALE_DRIFT_PER_CYCLE**2 * interval.throughput_pct / 100
+        self.suspects[2].wide_variance += ageing
+        wander = GOOD_OFFSET_C**2 * interval.counted_s / OFFSET_DRIFT_S
+        self.lazy.predict(charge_pct, drift_pct, (variance, wander, ageing))
+        self.lazy.elapse(interval.counted_s + interval.gap_s, interval.throughput_pct, interval.gap_s)
+        return Step(charge_pct, drift_pct, variance)
 
     def weighed_step(self, step: Step) -> tuple[float, float, float]:
         """How far a prediction most likely moved the SOC, the variance that it added, and how unsure its scale is."""
@@ -169,23 +157,23 @@ class SocFilter:
 
     def follow(self, soc_pct: float, sigma_pct: float) -> None:
         """Where it is not, take over what the search believes."""
-        ekf, (mean, covariance) = self.ekf, self._weighed()
+        (mean, covariance), (x, open_covariance) = self._weighed(), self.lazy.first()
         miss_pct, variance, wanted = soc_pct - mean[SOC], max(covariance[SOC][SOC], MIN_VARIANCE), sigma_pct**2
         if (
-            miss_pct**2 > ELSEWHERE_SIGMAS**2 * max(variance, ekf.P[SOC, SOC]) + ELSEWHERE_PCT**2
+            miss_pct**2 > ELSEWHERE_SIGMAS**2 * max(variance, open_covariance[SOC][SOC]) + ELSEWHERE_PCT**2
             or variance > UNPLACED_PCT**2
         ):
             self.place(soc_pct, sigma_pct)
         elif wanted < variance / NEWS_FACTOR:
             # The one measurement that leads to the same belief. So the end of a charge tells of the capacity too.
             noise, row = 1 / (1 / wanted - 1 / variance), np.eye(1, STATES, SOC)
-            ekf.update(
+            self.ekf.update(
                 np.array([mean[SOC] + miss_pct * (1 + noise / variance)]), lambda _: row, lambda x: x[:1], R=noise
             )
             self._keep_in_range(inf)
         elif wanted > variance * NEWS_FACTOR:
-            ekf.x[SOC] += miss_pct * (1 - variance / wanted)
-            ekf.P[SOC, SOC] += wanted - variance
+            x[SOC] += miss_pct * (1 - variance / wanted)
+            open_covariance[SOC][SOC] += wanted - variance
 
     def place(self, soc_pct: float, sigma_pct: float) -> None:
         """Set the SOC, which then says nothing of the other states."""
@@ -193,7 +181,7 @@ class SocFilter:
         self.ekf.P[SOC, SOC] = sigma_pct**2
 
     def shift(self, by_pct: float) -> None:
-        self.ekf.x[SOC] += by_pct
+        self.lazy.first()[0][SOC] += by_pct
 
     def doubt_soc(self, sigma_pct: float, trust: float) -> None:
         """The SOC is off by this much more with a chance of `trust`, and otherwise anywhere."""
@@ -202,15 +190,16 @@ class SocFilter:
 
     def learnt(self) -> list[float]:
         """The offset and the scale, with their covariance."""
-        return [*self.ekf.x[_LEARNT].tolist(), *self.ekf.P[_LEARNT, _LEARNT].ravel().tolist()]
+        x, covariance = self.lazy.first()
+        return [*x[_LEARNT], *covariance[OFFSET][_LEARNT], *covariance[SCALE][_LEARNT]]
 
     def unlearn(self, learnt: list[float]) -> None:
         """Go back to what `learnt` gave, and leave the SOC where it seems to be."""
-        x, covariance = self.ekf.x, self.ekf.P
         soc_pct = self._weighed()[0][SOC]
+        x, covariance = self.ekf.x, self.ekf.P
         covariance[_LEARNT, :] = covariance[:, _LEARNT] = 0.0
         x[_LEARNT], covariance[_LEARNT, _LEARNT] = learnt[:2], np.reshape(learnt[2:], (2, 2))
-        x[SOC] += soc_pct - self._weighed()[0][SOC]
+        self.shift(soc_pct - self._weighed()[0][SOC])
 
     def take_models_capacity(self) -> None:
         """The model has just measured this very battery's capacity, so it has had no time to age."""
@@ -241,7 +230,8 @@ class SocFilter:
 
     def prediction(self) -> tuple[float, float]:
         """The SOC and its standard deviation, with every suspect left open."""
-        return float(self.ekf.x[SOC]), sqrt(max(self.ekf.P[SOC, SOC], 0.0))
+        x, covariance = self.lazy.first()
+        return x[SOC], sqrt(max(covariance[SOC][SOC], 0.0))
 
     def update(self, measurements: list[Measurement], age_s: float) -> None:
         """Weigh in the voltage and, if there is one, the forest, `age_s` after the start or the last gap."""
@@ -251,43 +241,47 @@ class SocFilter:
         if len(rows) > 1:
             rows[1] += _FOREST_PADDING + measurements[1].loadings
         jacobian = np.array(rows)
-        explained = jacobian[:, OFFSET:] @ ekf.x[OFFSET:]
-        expected_variances = (jacobian @ ekf.P @ jacobian.T).tolist()
-        white = np.zeros((len(rows), len(rows)))
-        for k, (m, known) in enumerate(zip(measurements, explained.tolist(), strict=True)):
-            white[k, k] = max(m.white_variance, ((m.innovation - known) / GATE_SIGMAS) ** 2 - expected_variances[k][k])
-        ekf.update(np.array([m.innovation for m in measurements]), lambda _: jacobian, lambda _: explained, R=white)
+        expected: list[float] = jacobian.dot(ekf.x).tolist()
+        variances: list[list[float]] = jacobian.dot(ekf.P).dot(jacobian.T).tolist()
+        soc_pct, white = float(ekf.x[SOC]), np.zeros((len(rows), len(rows)))
+        news = [m.innovation - (expected[k] - m.slope * soc_pct) for k, m in enumerate(measurements)]
+        for k, m in enumerate(measurements):
+            white[k, k] = max(m.white_variance, (news[k] / GATE_SIGMAS) ** 2 - variances[k][k])
+        ekf.update(np.array(news), lambda _: jacobian, lambda _: 0.0, R=white)
         self._keep_in_range(age_s)
 
     def belief(self) -> Belief:
         mean, covariance = self._weighed()
         fade = 1 - 1 / (1 + min(max(mean[SCALE], -MAX_SCALE / 2), MAX_SCALE))
         soc_pct, sigma_pct, jump = percent(mean[SOC]), sqrt(max(covariance[SOC][SOC], 0.0)), self.suspects[0]
-        cold_start_s, scale_sigma = jump.age_s if jump.start else None, sqrt(max(self.ekf.P[SCALE, SCALE], 0.0))
-        return Belief(soc_pct, sigma_pct, mean[OFFSET], fade, mean[JUMP], cold_start_s, scale_sigma)
-
-    def unknown_scale_share(self) -> float:
-        """From 1 while nothing is known of the capacity, towards 0 as it is measured."""
-        return sqrt(max(self.ekf.P[SCALE, SCALE], 0.0) / self.suspects[2].wide_variance)
+        cold_start_s, scale_sigma = (
+            jump.age_s if jump.start else None,
+            sqrt(max(self.lazy.first()[1][SCALE][SCALE], 0.0)),
+        )
+        unknown_share = scale_sigma / sqrt(self.suspects[2].wide_variance)
+        return Belief(soc_pct, sigma_pct, mean[OFFSET], fade, mean[JUMP], cold_start_s, scale_sigma, unknown_share)
 
     def _weighed(self) -> Moments:
-        return weigh(self.ekf.x[:CURVE].tolist(), self.ekf.P[:CURVE, :CURVE].tolist(), self.suspects)
+        x, covariance = self.lazy.first()
+        return weigh(x, covariance, self.suspects)
 
     def _supersede(self, step_s: float) -> None:
         """The noise enters s and j alike, so what is known if there was no jump stays known."""
-        jump, covariance = self.suspects[0], self.ekf.P
+        jump, (x, covariance) = self.suspects[0], self.lazy.first()
         jump.age_s += step_s
         if jump.age_s < 5 * SUPERSEDED_S:
             share = SUPERSEDED_RATE * step_s / (jump.age_s + NEWBORN_S) * exp(-jump.age_s / SUPERSEDED_S)
-            share *= jump.chance_of_wide(float(self.ekf.x[JUMP]), float(covariance[JUMP, JUMP]))
-            room = max(jump.wide_variance - covariance[JUMP, JUMP], 0.0)
-            covariance[SOC : JUMP + 1 : JUMP, SOC : JUMP + 1 : JUMP] += min(share * covariance[SOC, SOC], room)
+            share *= jump.chance_of_wide(x[JUMP], covariance[JUMP][JUMP])
+            noise = min(share * covariance[SOC][SOC], max(jump.wide_variance - covariance[JUMP][JUMP], 0.0))
+            for row in (covariance[SOC], covariance[JUMP]):
+                row[SOC] += noise
+                row[JUMP] += noise
 
     def _keep_in_range(self, age_s: float) -> None:
-        x, covariance = self.ekf.x, self.ekf.P
         # Just after a start, the next reading may undo an excess by itself, and it would be undone twice.
-        slack_pct = FULL_PCT + GATE_SIGMAS * sqrt(max(covariance[SOC, SOC], 0.0)) * exp(-age_s / SETTLING_S)
+        slack_pct = FULL_PCT + GATE_SIGMAS * self.prediction()[1] * exp(-age_s / SETTLING_S)
         for state, low, high in ((SCALE, -MAX_SCALE / 2, MAX_SCALE), (SOC, -slack_pct, 100 + slack_pct)):
-            if not low <= (value := x[state]) <= high:
+            if not low <= (value := self.lazy.first()[0][state]) <= high:
+                x, covariance = self.ekf.x, self.ekf.P
                 # The likeliest state on the limit: the others move with this one as far as they are correlated.
                 x += covariance[state] * ((min(max(value, low), high) - value) / covariance[state, state])

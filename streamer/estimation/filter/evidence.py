@@ -9,11 +9,10 @@ from streamer.estimation.battery.circuit import (
     GRID_END_PCT,
     GRID_START_PCT,
     GRID_STEP_PCT,
-    implied_soc_pct,
     invert,
     value_at,
 )
-from streamer.estimation.battery.features import RC_START_SHARES, RC_TAUS_S, VOLTAGE, RollingFeatures, coldness
+from streamer.estimation.battery.features import RC_START_SHARES, RC_TAUS_S, VOLTAGE, Array, RollingFeatures, coldness
 from streamer.estimation.battery.forest import BASE_ROW, forest_inputs
 from streamer.estimation.battery.model import Model
 from streamer.estimation.battery.noise import (
@@ -77,26 +76,33 @@ class Measurement:
 
 
 class Evidence:
-    """The circuit's curves and the forest's answer for the present frame."""
-
-    __slots__ = ("_curves", "_g", "_model", "_tree_spread_pct", "curve", "features", "forest_pct", "implied_pct")
+    """The circuit's curves for the present frame; and, if they are asked for, the SOCs that it and the forest imply."""
 
     def __init__(self, model: Model, features: RollingFeatures, temp_c: float, *, use_forest: bool) -> None:
-        self._model, self.features, self._g = model, features, coldness(temp_c)
+        self._model, self.features, self._g, self._use_forest = model, features, coldness(temp_c), use_forest
         self._curves = model.circuit.curves(features.frame)
         self.curve: list[float] = self._curves[0].tolist()
-        implied_pct = implied_soc_pct(features.frame, self._curves)
-        self.implied_pct = float(implied_pct[BASE_ROW])
-        self.forest_pct: float | None = None
-        if use_forest:
-            inputs = forest_inputs(features.frame, implied_pct).tolist()
-            correction_pct, self._tree_spread_pct = model.forest.predict(inputs)
-            self.forest_pct = self.implied_pct + correction_pct
+        self._implied_pct: Array | None = None
+        self._forest_pct: float | None = None
+        self._tree_spread_pct = 0.0
+
+    @property
+    def implied_pct(self) -> float:
+        return float(self._implied_by_row()[BASE_ROW])
+
+    @property
+    def forest_pct(self) -> float | None:
+        if self._forest_pct is None and self._use_forest:
+            inputs = forest_inputs(self.features.frame, self._implied_by_row()).tolist()
+            correction_pct, self._tree_spread_pct = self._model.forest.predict(inputs)
+            self._forest_pct = self.implied_pct + correction_pct
+        return self._forest_pct
 
     @property
     def mean_curve(self) -> list[float]:
         """The voltage at each SOC under the last minute's load, as `curve` is under the present one."""
-        return list(self._curves[BASE_ROW].tolist())
+        curve: list[float] = self._curves[BASE_ROW].tolist()
+        return curve
 
     def measurements(
         self, soc_pct: float, sigma_pct: float, step_s: float, doubt: float, fade: float
@@ -106,7 +112,7 @@ class Evidence:
         `doubt` multiplies their errors, for input unlike the training data. `fade` is the share of capacity lost.
         """
         model, features = self._model, self.features
-        curve, mean_curve = self.curve, self.mean_curve
+        curve, mean_curve, implied_pct, forest_pct = self.curve, self.mean_curve, self.implied_pct, self.forest_pct
         expected_v = value_at(curve, soc_pct)
         drop_v = expected_v - value_at(model.circuit.ocv_v, soc_pct)
         resistances = model.circuit.resistances(soc_pct, self._g)
@@ -115,11 +121,11 @@ class Evidence:
         centre_pct = soc_pct
         if span_pct > WIDE_SPAN_PCT:
             span_pct = min(span_pct, self._allowed_span_pct(drop_v, resistances, doubt))
-            centre_pct = self.implied_pct
-        slope_v = secant_v(mean_curve, soc_pct, span_pct, self.implied_pct)
-        if self.forest_pct is not None:
+            centre_pct = implied_pct
+        slope_v = secant_v(mean_curve, soc_pct, span_pct, implied_pct)
+        if forest_pct is not None:
             # At the edge of a plateau, the steep side would make a wrong estimate sure of itself.
-            slope_v = min(slope_v, secant_v(mean_curve, soc_pct, span_pct, self.forest_pct))
+            slope_v = min(slope_v, secant_v(mean_curve, soc_pct, span_pct, forest_pct))
         curvature_v = _curvature_v(mean_curve, centre_pct, span_pct / SPAN_SIGMAS)
 
         # A sensor that reads b too high makes the circuit subtract too much drop, in each pair as far as it has filled.
@@ -138,7 +144,7 @@ class Evidence:
         resistance_share = hypot(spread.resistance_share, FADE_RESISTANCE * fade)
         crowding = max(1.0, WHITE_SPACING_S / step_s) if step_s else 1.0
 
-        scale = doubt if self.forest_pct is None else doubt / sqrt(model.noise.voltage_share)
+        scale = doubt if forest_pct is None else doubt / sqrt(model.noise.voltage_share)
         bases = voltage_bases(slope_v, drop_v, features.loads, resistances)
         sizes = [scale * size * basis for size, basis in zip(model.noise.voltage, bases, strict=True)]
         for k in START_ERRORS:
@@ -152,7 +158,7 @@ class Evidence:
         innovation_v = float(features.frame[0, VOLTAGE]) - expected_v
         gains = (-offset_v, curve_v, resistance_share * drop_v)
         voltage = Measurement(innovation_v, slope_v, *gains, sizes[:shared], variance)
-        if self.forest_pct is None:
+        if forest_pct is None:
             return [voltage]
 
         scale = doubt / sqrt(1 - model.noise.voltage_share)
@@ -164,7 +170,12 @@ class Evidence:
         variance = crowding * hypot(*sizes[shared:], scale * WHITE_FOREST_PCT) ** 2
         mean_drop_v = value_at(mean_curve, soc_pct) - (expected_v - drop_v)
         gains = (-offset_v / slope_v, curve_v / slope_v, resistance_share * mean_drop_v / slope_v)
-        return [voltage, Measurement(self.forest_pct - soc_pct, 1.0, *gains, sizes[:shared], variance)]
+        return [voltage, Measurement(forest_pct - soc_pct, 1.0, *gains, sizes[:shared], variance)]
+
+    def _implied_by_row(self) -> Array:
+        if self._implied_pct is None:
+            self._implied_pct = self._model.circuit.implied_soc_pct(self.features.frame)
+        return self._implied_pct
 
     def _allowed_span_pct(self, drop_v: float, resistances: list[float], doubt: float) -> float:
         model = self._model

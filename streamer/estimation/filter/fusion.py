@@ -79,7 +79,6 @@ class Fusion:
         self.fade = belief.fade
         if self.search:
             belief.search = self.search.whereabouts()
-        belief.unknown_scale_share = self.filter.unknown_scale_share()
         belief.scale_gain_pct = self.unanchored_pct * belief.unknown_scale_share
         faults.misfit, faults.absurd = self.misfit_sigmas > MISFIT_SIGMAS, self.absurd_s > 0
         return belief

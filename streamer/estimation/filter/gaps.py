@@ -68,5 +68,5 @@ class Gap:
             jumps.append((CHARGED_ON_CHANCE if self.before_c > CHARGING_C else edge_chance, 2 * high_c * span_pct))
         if self.length_s > MAX_BRIDGED_S and low_c < DRIVING_C:
             jumps.append((edge_chance, -min(DRIVE_ON_C * span_pct, DRIVE_ON_PCT)))
-        total = sum(chance for chance, _ in jumps)
+        total = sum([chance for chance, _ in jumps])
         return [(chance * min(MAX_CHANCE / total, 1.0), reach_pct) for chance, reach_pct in jumps]

@@ -6,7 +6,7 @@ would need to explain the voltage. Only a step or the knee at the end of a charg
 """
 
 from dataclasses import dataclass
-from math import ceil, exp, hypot, sqrt
+from math import ceil, exp, fsum, hypot, sqrt
 
 import numpy as np
 
@@ -103,6 +103,8 @@ class Search:
         self.chance = np.full(POINTS, 1 / POINTS)
         self.table = np.tile(_PRIOR, (POINTS, 1))
         self.shift_pct = self.variance_pct2 = self.unread_s = self.unread_pct = self.patchiness = 0.0
+        self._quantiles: tuple[Array, list[float]] | None = None
+        """Those of a `chance`, which is replaced whenever it changes."""
 
     def start(self, soc_pct: float, sigma_pct: float, trust: float) -> None:
         """The SOC is near this one with a chance of `trust`, and otherwise anywhere."""
@@ -129,11 +131,13 @@ class Search:
         if not (jumps := gap.jumps(self._missing, self._model.noise.jump_share)):
             return
         errors = self.chance @ self.table
-        parts = [((1 - sum(chance for chance, _ in jumps)) * self.chance, self.table)]
-        for chance, reach_pct in jumps:
-            parts.append((chance * self._spread_by(reach_pct), np.append(errors[:_LAG], np.sign(reach_pct))))
-        self.chance = np.sum([chance for chance, _ in parts], axis=0) + TINY
-        self.table = sum(chance[:, None] * table for chance, table in parts) / self.chance[:, None]
+        chances = (1 - fsum(share for share, _ in jumps)) * self.chance
+        weighed = chances[:, None] * self.table
+        for share, reach_pct in jumps:
+            moved = share * self._spread_by(reach_pct)
+            chances, weighed = chances + moved, weighed + moved[:, None] * np.append(errors[:_LAG], np.sign(reach_pct))
+        self.chance = chances + TINY
+        self.table = weighed / self.chance[:, None]
 
     def due(self, age_s: float) -> bool:
         return self.unread_s >= READ_EVERY_S or not age_s
@@ -163,9 +167,10 @@ class Search:
         table[:, _COVARIANCE] -= (gain[:, :, None] * column[:, None, :]).reshape(POINTS, -1)
 
     def whereabouts(self) -> Whereabouts:
-        chance = self.chance / self.chance.sum()
-        found = np.interp(_QUANTILES, np.cumsum(chance) - chance / 2, SOCS_PCT) + self.shift_pct
-        low_pct, *middle, high_pct = found.tolist()
+        if self._quantiles is None or self._quantiles[0] is not self.chance:
+            chance = self.chance / self.chance.sum()
+            self._quantiles = self.chance, np.interp(_QUANTILES, np.cumsum(chance) - chance / 2, SOCS_PCT).tolist()
+        low_pct, *middle, high_pct = [soc_pct + self.shift_pct for soc_pct in self._quantiles[1]]
         sigma_pct = sqrt(((middle[-1] - middle[0]) / MIDDLE_SIGMAS) ** 2 + STEP_PCT**2 / 12 + self.variance_pct2)
         return Whereabouts(sum(middle) / len(middle), sigma_pct, low_pct, high_pct)
 

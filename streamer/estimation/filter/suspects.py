@@ -39,7 +39,7 @@ class Suspect:
         """With c the state's column of the covariance: mean -= first c, and covariance -= second c c'."""
         narrow, distance, total = self._odds(mean, variance)
         shift = distance / total
-        return narrow * shift, narrow / total - narrow * (1 - narrow) * shift**2
+        return narrow * shift, narrow / total - narrow * (1 - narrow) * shift * shift
 
     def chance_of_wide(self, mean: float, variance: float) -> float:
         """How likely it is by now that the quantity is not about 0."""
@@ -56,7 +56,7 @@ class Suspect:
         else:
             wide_density = erfc((mean - 100) / sqrt(2 * total)) / 2 / 100
             mean -= 100
-        narrow_density = exp(-(mean**2) / total / 2) / sqrt(2 * pi * total)
+        narrow_density = exp(-mean * mean / total / 2) / sqrt(2 * pi * total)
         narrow = self.trust * narrow_density + TINY
         if self.limit:
             narrow *= erfc((abs(mean) - max(self.limit, LIMIT_SIGMAS * sqrt(total))) / LIMIT_WIDTH) ** 2 / 4
@@ -65,16 +65,17 @@ class Suspect:
 
 def weigh(mean: list[float], covariance: list[list[float]], suspects: list[Suspect]) -> Moments:
     """The moments of the mixture, one suspect at a time. In lists, which are faster than arrays at this size."""
+    mean, covariance = mean.copy(), [row.copy() for row in covariance]
     for suspect in suspects:
-        c = covariance[suspect.state]
+        c = covariance[suspect.state].copy()
         shift, shrink = suspect.pull(mean[suspect.state], c[suspect.state])
         if shift or shrink:
-            c0, c1, c2, c3 = c
-            mean = [mean[0] - shift * c0, mean[1] - shift * c1, mean[2] - shift * c2, mean[3] - shift * c3]
-            covariance = [
-                [p0 - (f := shrink * ck) * c0, p1 - f * c1, p2 - f * c2, p3 - f * c3]
-                for ck, (p0, p1, p2, p3) in zip(c, covariance, strict=True)
-            ]
+            for k, row in enumerate(covariance):
+                mean[k] -= shift * c[k]
+                factor = shrink * c[k]
+                for j in range(k + 1):
+                    row[j] -= factor * c[j]
+                    covariance[j][k] = row[j]
     return mean, covariance
 
 

@@ -61,10 +61,10 @@ class Charges:
         if self._paces is None or self._paces[0] != key:
             self._paces = key, self._paces_s(key[0], exp(key[1] * LEVEL_STEP), ramping=key[2])
         paces_s = self._paces[1]
-        return sum(
-            paces_s[k] * (min((k + 1) * BIN_PCT, target_pct) - max(k * BIN_PCT, soc_pct))
-            for k in range(key[0], _bin(target_pct) + 1)
-        )
+        time_s = 0.0
+        for k in range(key[0], _bin(target_pct) + 1):
+            time_s += paces_s[k] * (min((k + 1) * BIN_PCT, target_pct) - max(k * BIN_PCT, soc_pct))
+        return time_s
 
     def _paces_s(self, here: int, level_c: float, *, ramping: bool) -> list[float]:
         """The seconds that a point will take in each bin."""

@@ -2,7 +2,7 @@
 
 from math import hypot
 
-from streamer.estimation.battery.features import RollingFeatures
+from streamer.estimation.battery.features import RollingFeatures, coldness
 from streamer.estimation.checks.clock import Clock
 from streamer.estimation.checks.faults import Faults
 from streamer.estimation.checks.novelty import novelty
@@ -32,7 +32,7 @@ class Regression:
         newest = [self.features.age_s, reading.cell_v, reading.current_c, temp_c, air_c]
         self.ticks = [*self.ticks[-method.window :], newest]
         soc_pct = percent(method.newest_pct(self.ticks))
-        self.screen.calibrate(soc_pct, temp_c)
+        self.screen.calibrate(self.model.circuit.resistances(soc_pct, coldness(temp_c)))
         faults = Faults(reading.lost, unfamiliar=novelty(self.model.coverage, soc_pct, reading.current_c, temp_c)[1])
         verdict = judge_plainly(soc_pct, hypot(method.half_width_pct, 2 * self.model.spread.soc_pct), faults)
         return report(self.model, reading, verdict, self.counter.count(interval.charge_pct, soc_pct))

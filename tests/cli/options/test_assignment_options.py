@@ -4,7 +4,7 @@ import logging
 import pytest
 
 from streamer import load_model
-from streamer.cli import fleet, spark
+from streamer.cli.flags.commands import add_fleet, add_spark
 from streamer.cli.options import assignment_options, config
 from streamer.estimation.battery.model_file import save_model
 
@@ -16,13 +16,13 @@ def table(ids, model="van.npz"):
     return f'[[vehicles]]\nids = {ids}\nmodel = "{model}"\n'
 
 
-@pytest.fixture(params=[(fleet, []), (spark, ["in", "--out", "out"])], ids=["fleet", "spark"])
+@pytest.fixture(params=[(add_fleet, []), (add_spark, ["in", "--out", "out"])], ids=["fleet", "spark"])
 def assign(request, tmp_path):
     def run(text):
-        (command, arguments), parser = request.param, argparse.ArgumentParser()
+        (add_flags, arguments), parser = request.param, argparse.ArgumentParser()
         save_model(OWN, tmp_path / "van.npz")
         (tmp_path / "fleet.toml").write_text(text)
-        command.add_arguments(parser)
+        add_flags(parser)
         namespace = config.parse(parser, [*arguments, "--config", str(tmp_path / "fleet.toml")])
         return assignment_options.from_arguments(namespace)
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 import pytest
 
 from streamer import load_model
+from streamer.cli.flags import shared
 from streamer.cli.options import model_options
 from streamer.estimation.battery.model_file import save_model
 from streamer.sources.files.recording import open_recording
@@ -28,7 +29,7 @@ def leafspy(ahr):
 def choose(tmp_path):
     def run(text, *flags, demo=False):
         parser = argparse.ArgumentParser()
-        model_options.add_arguments(parser)
+        shared.add_battery(parser)
         namespace, path = parser.parse_args(map(str, flags)), tmp_path / "TripB29.csv"
         path.write_text(text)
         recording = open_recording(path, TripOptions(), model_options.profile_of(namespace))

@@ -2,6 +2,7 @@ import argparse
 
 import pytest
 
+from streamer.cli.flags import shared
 from streamer.cli.options import trip_options
 from streamer.estimation.errors import InputError
 from streamer.sources.files.tables.trip_file import TripOptions
@@ -9,7 +10,7 @@ from streamer.sources.files.tables.trip_file import TripOptions
 
 def parse(*arguments):
     parser = argparse.ArgumentParser()
-    trip_options.add_arguments(parser)
+    shared.add_trip_files(parser)
     return trip_options.from_arguments(parser.parse_args(arguments))
 
 

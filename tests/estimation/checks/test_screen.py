@@ -1,8 +1,10 @@
+import pickle
 from types import SimpleNamespace
 
 import pytest
 
 from streamer import Sample
+from streamer.estimation.battery.features import coldness
 from streamer.estimation.checks.probation import Probation
 from streamer.estimation.checks.screen import Screen
 
@@ -10,7 +12,7 @@ from streamer.estimation.checks.screen import Screen
 @pytest.fixture
 def screen(model):
     screen = Screen(model)
-    screen.calibrate(60.0, 20.0)
+    screen.calibrate(screen.battery.circuit.resistances(60.0, coldness(20.0)))
     return screen
 
 
@@ -32,10 +34,18 @@ def test_last_good_reading_stands_in_for_five_seconds(screen):
 
 @pytest.mark.parametrize(("voltages_v", "kept"), [([300, 380, 380], [380]), ([380, 380, 381], [380, 380, 381])])
 def test_first_reading_is_undone_only_if_the_next_two_contradict_it(screen, voltages_v, kept):
+    def pack(stages):
+        return pickle.dumps(([getattr(stages.screen, name) for name in kept_fields], stages.seen))
+
+    def unpack(packed):
+        values, seen = pickle.loads(packed)
+        return SimpleNamespace(screen=Screen(screen.battery, **dict(zip(kept_fields, values, strict=True))), seen=seen)
+
+    kept_fields = ("cell_v", "current_c", "good_s", "resistance_v")
     probation, stages = Probation(), SimpleNamespace(screen=screen, seen=[])
     for k, voltage_v in enumerate(voltages_v):
         sample = Sample(k, voltage_v, 0.0, 20.0)
-        stages = probation.review(stages, sample, k)
+        stages = probation.review(stages, sample, k, pack, unpack)
         if stages.screen.admit(sample, k).good:
             stages.seen.append(voltage_v)
     assert stages.seen == kept

@@ -1,10 +1,11 @@
 import pytest
 
 from streamer import Sample
-from streamer.estimation.battery.features import Interval
+from streamer.estimation.battery.features import Interval, RollingFeatures
 from streamer.estimation.checks.faults import Faults
 from streamer.estimation.checks.screen import Screen
 from streamer.estimation.filter.ekf import OFFSET, SCALE
+from streamer.estimation.filter.evidence import Evidence
 from streamer.estimation.filter.fusion import Fusion
 from streamer.estimation.tick import Tick
 
@@ -24,10 +25,11 @@ def fusion(model):
 def correct(model, fusion):
     """Let time pass with no voltage to weigh in. Return the belief and the faults."""
     reading = Screen(model).admit(Sample(0.0, 370.0, 0.0, 20.0), 0.0)
+    evidence = Evidence(model, RollingFeatures(), 20.0, use_forest=False)
 
     def run(step_s=1.0, **found):
         faults = Faults(**found)
-        return fusion.correct(Tick(reading, Interval(step_s), 100.0, 20.0, False, None), faults), faults
+        return fusion.correct(Tick(reading, Interval(step_s), 100.0, 20.0, False, evidence), faults), faults
 
     return run
 
