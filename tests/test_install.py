@@ -20,7 +20,9 @@ OFFLINE = ("--no-deps", "--no-index", "--no-build-isolation", "--no-cache-dir", 
 
 
 def run(*command, cwd):
-    done = subprocess.run(list(map(str, command)), cwd=cwd, env=os.environ | {"CC": "no-such-compiler"}, capture_output=True, text=True)
+    done = subprocess.run(
+        list(map(str, command)), cwd=cwd, env=os.environ | {"CC": "no-such-compiler"}, capture_output=True, text=True
+    )
     assert done.returncode == 0, done.stderr
     return done.stdout
 

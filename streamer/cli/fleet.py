@@ -8,9 +8,10 @@ import threading
 from streamer.cli.flags.commands import HTTP_ADDRESS
 from streamer.cli.options import assignment_options, broker_options
 from streamer.fleet.hub import Hub
-from streamer.fleet.inputs import OWN_ROUTE, gateway_routes, read_routes
+from streamer.fleet.inputs import OWN_ROUTE, Inputs, gateway_routes, read_routes
+from streamer.fleet.journal import open_journal
 from streamer.fleet.learning import Learning
-from streamer.fleet.workers import open_workers
+from streamer.fleet.workers import Workers
 from streamer.learning.ledger import FOLDER_NAME
 from streamer.service import STOP_SIGNALS
 from streamer.storage.database import default_folder
@@ -29,8 +30,9 @@ def run(namespace: argparse.Namespace) -> int:
         signal.signal(number, lambda *_: stop.set())
     folder = namespace.state_dir or default_folder(namespace.id)
     learning = Learning(folder / FOLDER_NAME, namespace.trainings) if namespace.learn else None
-    with open_workers(folder, assignments, namespace.workers, learning) as workers:
-        hub = Hub(broker, namespace.id, routes, assignments.nameplate_for, workers, namespace.max_vehicles)
+    with open_journal(folder) as journal, Workers(journal, assignments, namespace.workers, learning) as workers:
+        inputs = Inputs(routes, assignments.nameplate_for)
+        hub = Hub(broker, namespace.id, inputs, journal, workers, namespace.max_vehicles)
         with serve_http(
             namespace.http or HTTP_ADDRESS, hub.metrics.routes(hub.problem), any_port=not namespace.http
         ) as url:

@@ -1,4 +1,4 @@
-"""Broker -> workers -> broker, in one loop."""
+"""Broker -> journal -> workers -> journal -> broker. Nothing is acknowledged or sent before it is stored."""
 
 import logging
 import select
@@ -7,25 +7,27 @@ from collections import deque
 from collections.abc import Callable
 from math import inf
 
-from streamer.fleet.inputs import Inputs, Route
-from streamer.fleet.link import MAX_UNACKNOWLEDGED, Link
+from streamer.fleet.inputs import Inputs
+from streamer.fleet.journal import Entries, Journal, Page
+from streamer.fleet.link import Link
 from streamer.fleet.metrics import Metrics
+from streamer.fleet.outbox import RETRY_DENIED_S, Letter, Outbox
 from streamer.fleet.shard import Answer
 from streamer.fleet.vehicle import Item
 from streamer.fleet.workers import Workers
 from streamer.mqtt.broker_address import BrokerAddress
 from streamer.mqtt.connection import TOPIC_ROOT
-from streamer.records.nameplate import Nameplate
-from streamer.records.reading import Silence
 from streamer.sources.live.gateways.messages import BadPayloadError
 
 log = logging.getLogger(__name__)
 
 # With this many samples waiting for one worker we stop reading, and the broker holds the rest.
 MAX_QUEUED_ROWS = 5000
-# About 250 MB. They pile up only while the broker takes nothing.
-MAX_UNSENT = 500_000
-READS_AT_ONCE, WAIT_S = 200, 0.05
+# A commit costs as much as several samples, so they come this far apart; but at once when the broker has gone quiet
+# with this many unacknowledged, which may be all that it allows.
+COMMIT_EVERY_S, QUIET_S, SMALLEST_WINDOW = 0.05, 0.002, 10
+# A state that would wait behind this much would arrive as a value from the past; the heartbeat brings the present one.
+MAX_BYTES_AHEAD = 1 << 22
 # A bad sender would otherwise fill the log.
 REPORT_EVERY_S, MAX_REPORTED = 60.0, 20
 # On the way out, the broker gets this long to take the last estimates.
@@ -34,123 +36,153 @@ DRAIN_TIMEOUT_S = 10.0
 
 class Hub:
     def __init__(
-        self,
-        broker: BrokerAddress,
-        name: str,
-        routes: list[Route],
-        nameplate_for: Callable[[str], Nameplate],
-        workers: Workers,
-        max_vehicles: int,
+        self, broker: BrokerAddress, name: str, inputs: Inputs, journal: Journal, workers: Workers, max_vehicles: int
     ) -> None:
-        self.metrics = Metrics()
-        self._inputs, self._workers, self._max_vehicles = Inputs(routes, nameplate_for), workers, max_vehicles
-        self._link = Link(broker, name, [each.subscription for each in routes], self._receive)
+        self.metrics, self._outbox = Metrics(), Outbox(journal)
+        self._inputs, self._journal, self._workers, self._max_vehicles = inputs, journal, workers, max_vehicles
+        self._link = Link(broker, name, inputs.subscriptions, self._receive, self._answered)
+        self._entries: Entries = []
+        self._page: Page | None = None
+        self._states: dict[str, str] = {}
         # A kill left its vehicles online.
-        self._unsent = deque((name, "availability", "offline") for name in workers.known if workers.after_kill)
-        self._answers: dict[int, Answer] = {}
+        self._availability = deque((name, "offline") for name in journal.known if journal.after_kill)
         self._reported: set[tuple[str, str]] = set()
-        self._tidied_s = -inf
-        self._accepting = True
-        self.metrics.active.set_function(lambda: sum(answer.active for answer in list(self._answers.values())))
-        self.metrics.known.set_function(lambda: len(workers.known))
+        self._tidied_s = self._committed_s = self._denied_s = -inf
+        self.metrics.active.set_function(lambda: sum(worker.active for worker in workers.all))
+        self.metrics.known.set_function(lambda: len(journal.known))
         self.metrics.queued.set_function(lambda: sum(worker.rows for worker in workers.all))
-        self.metrics.unsent.set_function(lambda: self._outstanding)
+        self.metrics.unsent.set_function(lambda: self._outbox.unsent)
         self.metrics.connected.set_function(lambda: self._link.problem is None)
 
     def problem(self) -> str | None:
-        unsaved = any(answer.unsaved for answer in list(self._answers.values()))
-        return self._link.problem or ("the state cannot be saved" if unsaved else None)
+        denied = self._link.unreadable or time.monotonic() - self._denied_s < 2 * RETRY_DENIED_S
+        return self._link.problem or self._journal.problem or ("the broker denies a topic" if denied else None)
 
     def run(self, stopping: Callable[[], bool]) -> None:
         """Serve until told to stop; then estimate what has arrived, save, and deliver."""
         while not stopping():
-            self._turn()
-        self._accepting = False
-        self._link.hold()
-        while any(worker.busy or worker.queue for worker in self._workers.all):
-            self._turn()
-        for k, answer in enumerate(self._workers.finish()):
-            self._take(k, answer)
-        self._workers.all.clear()
+            self._turn(closing=False)
+        link, journal = self._link, self._journal
+        link.hold()
+        while not (self._workers.finished or journal.problem):
+            self._turn(closing=True)
         deadline_s = time.monotonic() + DRAIN_TIMEOUT_S
-        while self._outstanding and self._link.socket and time.monotonic() < deadline_s:
-            self._turn()
-        if self._outstanding:
-            log.warning("%d messages could not be delivered.", self._outstanding)
-        self._link.close()
+        while self._outbox.busy or self._availability or link.unacknowledged:
+            if not link.socket or journal.problem or time.monotonic() > deadline_s:
+                break
+            self._turn(closing=True)
+        journal.change("UPDATE runs SET running = ?", bool(self._availability))
+        journal.commit()
+        if self._outbox.unsent:
+            log.warning("%d estimates were not delivered. They wait for the next run.", self._outbox.unsent)
+        link.close()
 
-    @property
-    def _outstanding(self) -> int:
-        return len(self._unsent) + self._link.unacknowledged
-
-    def _turn(self) -> None:
-        link, workers = self._link, self._workers.all
+    def _turn(self, *, closing: bool) -> None:
+        link, workers = self._link, self._workers.alive
         link.upkeep()
         sockets = [link.socket] if link.socket else []
-        listening = sockets if all(worker.rows < MAX_QUEUED_ROWS for worker in workers) else []
-        wait_s = 0.0 if listening and link.has_read_ahead else WAIT_S
-        ready, _, _ = select.select([*listening, *workers], sockets if link.wants_to_write else [], [], wait_s)
-        for _ in range(READS_AT_ONCE * len(listening)):
-            if not (link.socket and (link.has_read_ahead or select.select(sockets, [], [], 0)[0])):
-                break
+        behind = self._journal.problem or any(worker.rows >= MAX_QUEUED_ROWS for worker in workers)
+        hurried = len(link.received) >= SMALLEST_WINDOW and not behind
+        listening = [] if behind else sockets
+        wait_s = QUIET_S if hurried else COMMIT_EVERY_S
+        ready, _, _ = select.select([*listening, *workers], sockets if link.unwritten_bytes else [], [], wait_s)
+        if sockets and sockets[0] in ready:
             link.read()
-        for vehicle, items in self._inputs.due(time.time()) if link.socket else self._inputs.interrupt():
-            self._put(vehicle, items)
+        if not closing:
+            for vehicle, items in self._inputs.due(time.time()) if link.socket else self._inputs.interrupt():
+                self._put(vehicle, items)
+        answers = [self._workers.answer(worker) for worker in workers if worker in ready]
+        for answer in filter(None, answers):
+            self._take(answer)
         now_s = time.monotonic()
-        for k, worker in enumerate(workers):
-            if worker in ready:
-                self._take(k, worker.answer())
-            if self._accepting or worker.queue:
-                worker.feed(now_s)
+        if answers or (hurried and not ready) or now_s - self._committed_s >= COMMIT_EVERY_S:
+            self._commit(closing)
+            self._committed_s = now_s
         self._publish()
         if now_s - self._tidied_s > REPORT_EVERY_S:
             self._tidied_s = now_s
             self._reported.clear()
             self._inputs.forget_old(time.time())
 
+    def _commit(self, closing: bool) -> None:
+        if self._entries and not self._page:
+            self._page, self._entries = self._journal.add_page(self._entries), []
+        if self._journal.waiting and not self._journal.commit():
+            return
+        if self._page:
+            self._workers.put(self._page)
+        if not self._entries:
+            self._link.acknowledge()
+        self._page = None
+        self._workers.feed(closing=closing and not self._entries)
+        self._outbox.refill()
+        if self._outbox.dropped:
+            self.metrics.dropped.inc(self._outbox.dropped)
+            self._outbox.dropped = 0
+            self._warn_once("", "The outbox is full, so the oldest estimates that the broker denied are dropped.")
+
     def _receive(self, topic: str, payload: bytes, retained: bool) -> None:
-        known = self._workers.known
+        known = self._journal.known
         try:
             vehicle, route = self._inputs.match(topic)
             if vehicle not in known and len(known) >= self._max_vehicles:
                 raise BadPayloadError(f"there are already {self._max_vehicles} vehicles; raise --max-vehicles")
-            rows, fault = self._inputs.read(vehicle, route, payload, time.time(), retained=retained)
+            items, fault = self._inputs.read(vehicle, route, payload, time.time(), retained=retained)
         except BadPayloadError as error:
             return self._refuse(topic, str(error))
         if fault:
             self._refuse(topic, fault)
-        if rows or (route.gateway and not retained):
+        if items or (route.gateway and not retained):
             known.add(vehicle)
-        if rows:
-            self._put(vehicle, rows)
+        if items:
+            self._put(vehicle, items)
 
     def _put(self, vehicle: str, items: list[Item]) -> None:
-        self.metrics.samples.inc(len(items) - isinstance(items[-1], Silence))
-        self._workers.put(vehicle, items)
+        self.metrics.samples.inc(len(items) - isinstance(items[-1], str))
+        self._entries.append((vehicle, items))
 
     def _refuse(self, topic: str, fault: str) -> None:
         self.metrics.bad.inc()
-        if (topic, fault) not in self._reported and len(self._reported) < MAX_REPORTED:
-            self._reported.add((topic, fault))
-            log.warning("%s: refused: %s.", ascii(topic[:150]), fault)
+        self._warn_once(topic, f"{topic[:150]!a}: refused: {fault}.")
 
-    def _take(self, worker: int, answer: Answer) -> None:
-        self._answers[worker] = answer
+    def _warn_once(self, topic: str, text: str) -> None:
+        if (topic, text) not in self._reported and len(self._reported) < MAX_REPORTED:
+            self._reported.add((topic, text))
+            log.warning("%s", text)
+
+    def _take(self, answer: Answer) -> None:
         self.metrics.late.inc(answer.late)
-        self.metrics.estimates.inc(sum(level == "estimates" for _, level, _ in answer.messages))
+        self.metrics.estimates.inc(len(answer.estimates))
         for warning in answer.warnings:
             log.warning("%s", warning)
-        # A state that has to wait would arrive as a value from the past; the heartbeat brings the present one.
-        current = self._link.problem is None and len(self._unsent) < MAX_UNACKNOWLEDGED
-        self._unsent += (message for message in answer.messages if current or message[1] != "state")
-        while len(self._unsent) > MAX_UNSENT:
-            self._unsent.popleft()
-            self.metrics.dropped.inc()
+        if answer.estimates:
+            self._outbox.add(answer.estimates)
+        for snapshot in answer.snapshots:
+            self._journal.save(*snapshot)
+        for vehicle, level, text in answer.notices:
+            if level == "state":
+                self._states[vehicle] = text
+            else:
+                self._availability.append((vehicle, text))
+
+    def _answered(self, letter: Letter, denied: bool) -> None:
+        self._outbox.answered(letter, denied=denied)
+        if denied:
+            self._denied_s, topic = time.monotonic(), f"{TOPIC_ROOT}/{letter[1].partition(' ')[0]}/estimates"
+            self._warn_once(
+                topic, f"The broker denied publishing to {topic}. Let this user write there; they are kept."
+            )
 
     def _publish(self) -> None:
-        while self._unsent and self._link.problem is None and self._link.unacknowledged < MAX_UNACKNOWLEDGED:
-            vehicle, level, text = self._unsent.popleft()
-            # The next state or heartbeat makes up for a lost one, so that takes no acknowledgement.
-            self._link.publish(
-                f"{TOPIC_ROOT}/{vehicle}/{level}", text, int(level != "state"), retain=level != "estimates"
-            )
+        link = self._link
+        # The next state or heartbeat makes up for a lost one, so that takes no acknowledgement.
+        if not (link.problem or self._journal.problem) and link.unwritten_bytes < MAX_BYTES_AHEAD:
+            for vehicle, text in self._states.items():
+                link.publish(f"{TOPIC_ROOT}/{vehicle}/state", text, 0, retain=True)
+        self._states.clear()
+        while link.has_room and self._availability:
+            vehicle, text = self._availability.popleft()
+            link.publish(f"{TOPIC_ROOT}/{vehicle}/availability", text, 1, retain=True)
+        while link.has_room and (letter := self._outbox.take()):
+            vehicle, _, text = letter[1].partition(" ")
+            link.publish(f"{TOPIC_ROOT}/{vehicle}/estimates", text, 1, retain=False, letter=letter)

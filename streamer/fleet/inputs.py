@@ -7,8 +7,9 @@ from datetime import UTC, datetime
 from typing import Any
 
 from streamer.estimation.errors import InputError
-from streamer.fleet.vehicle import KEYS, Item, Row
+from streamer.fleet.vehicle import KEYS, Item, Row, as_item
 from streamer.records.nameplate import Nameplate
+from streamer.records.reading import Reading, Silence
 from streamer.records.settings import VEHICLE_ID
 from streamer.sources.live.gateways import messages
 from streamer.sources.live.gateways.feed import Feed
@@ -85,7 +86,7 @@ class Inputs:
     def __init__(self, routes: list[Route], nameplate_for: Callable[[str], Nameplate]) -> None:
         self._routes, self._nameplate_for = [(route.pattern(), route) for route in routes], nameplate_for
         self._feeds: dict[tuple[str, int], tuple[Feed, float]] = {}
-        self._asked_s = 0.0
+        self._asked_s, self.subscriptions = 0.0, [route.subscription for route in routes]
 
     def match(self, topic: str) -> tuple[str, Route]:
         for pattern, route in self._routes:
@@ -104,7 +105,7 @@ class Inputs:
             feed = self._feeds[key][0] if key in self._feeds else None
             feed = feed or Feed(route.gateway, self._nameplate_for(vehicle), invert=route.invert)
             self._feeds[key] = feed, now_s
-            return [*feed.take(route.source, payload, now_s, retained=retained)], None
+            return [*map(as_item, feed.take(route.source, payload, now_s, retained=retained))], None
         document = messages.parse(payload)
         listed, rows, fault = document if isinstance(document, list) else [document], list[Item](), None
         if len(listed) > MAX_ROWS:
@@ -121,15 +122,18 @@ class Inputs:
         if 0 <= now_s - self._asked_s < ASK_EVERY_S:
             return []
         self._asked_s = now_s
-        return [(vehicle, [*items]) for (vehicle, _), (feed, _) in self._feeds.items() if (items := feed.due(now_s))]
+        return self._ask(lambda feed: feed.due(now_s))
 
     def interrupt(self) -> list[tuple[str, list[Item]]]:
         """The broker is lost, and with it whatever the gateways send."""
-        found = ((vehicle, feed.interrupt("the broker was lost")) for (vehicle, _), (feed, _) in self._feeds.items())
-        return [(vehicle, [*items]) for vehicle, items in found if items]
+        return self._ask(lambda feed: feed.interrupt("the broker was lost"))
 
     def forget_old(self, now_s: float) -> None:
         self._feeds = {key: each for key, each in self._feeds.items() if now_s - each[1] < FORGET_AFTER_S}
+
+    def _ask(self, question: Callable[[Feed], list[Reading | Silence]]) -> list[tuple[str, list[Item]]]:
+        found = ((vehicle, question(feed)) for (vehicle, _), (feed, _) in self._feeds.items())
+        return [(vehicle, [*map(as_item, items)]) for vehicle, items in found if items]
 
 
 def _row(item: Any, source: Input, now_s: float) -> Row:
@@ -153,4 +157,6 @@ def _row(item: Any, source: Input, now_s: float) -> Row:
 
 
 def _value(item: dict[str, Any], key: Key) -> float | None:
+    if len(key.paths) == 1 and "." not in key.paths[0]:
+        return messages.number(item.get(key.paths[0]))
     return key.choose([messages.number(messages.lookup(item, path)) for path in key.paths])

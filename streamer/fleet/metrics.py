@@ -23,11 +23,11 @@ class Metrics:
         self.late = counter("late_samples", "Samples dropped as duplicate or late")
         self.bad = counter("bad_payloads", "Messages refused in whole or in part")
         self.estimates = counter("estimates", "Estimates made")
-        self.dropped = counter("dropped_messages", "Messages dropped because the broker did not take them")
+        self.dropped = counter("dropped_messages", "Estimates dropped because the broker denied them for too long")
         self.active = gauge("active_vehicles", "Vehicles in memory")
         self.known = gauge("known_vehicles", "Vehicles ever seen")
         self.queued = gauge("queued_samples", "Samples waiting for a worker")
-        self.unsent = gauge("unsent_messages", "Messages that the broker has not acknowledged")
+        self.unsent = gauge("unsent_messages", "Estimates that the broker has not taken")
         self.connected = gauge("connected", "1 while connected to the broker")
 
     def routes(self, problem: Callable[[], str | None]) -> dict[str, Route]:

@@ -1,4 +1,4 @@
-"""A worker's share of the vehicles: estimate, save, repeat their state, and let go of the idle."""
+"""A worker's share of the vehicles: estimate, hand over their states, repeat the newest, and let go of the idle."""
 
 import logging
 import signal
@@ -10,45 +10,53 @@ from multiprocessing.connection import Connection
 from pathlib import Path
 
 from streamer.estimation.errors import InputError
+from streamer.fleet.journal import RESERVED_SEQS, Page
 from streamer.fleet.learning import Learning
 from streamer.fleet.vehicle import Assignments, Item, Vehicle
 from streamer.records.payload import Payload, as_stale, to_json
-from streamer.records.reading import Reading
 
-FILE_NAME, VERSION = "fleet.sqlite3", 1
-SCHEMA = """
-CREATE TABLE vehicles (id TEXT PRIMARY KEY, snapshot BLOB NOT NULL, kills INTEGER NOT NULL);
-CREATE TABLE runs (running INTEGER NOT NULL, kills INTEGER NOT NULL);
-INSERT INTO runs VALUES (0, 0);
-"""
+log = logging.getLogger(__name__)
+
 SAVE_EVERY_S, HEARTBEAT_S, STALE_AFTER_S, IDLE_AFTER_S = 30.0, 10.0, 30.0, 600.0
 # A sample this much older than our clock is history, and must not pass for the present.
 HISTORY_AFTER_S = 120.0
-# A vehicle is saved before it has used half this many values of `seq` since the last time. After a kill it skips them.
-RESERVED_SEQS = 100_000
+# A vehicle is saved sooner after this many samples, which bounds the work after a kill.
+MAX_UNSAVED_ROWS = 2000
 SWEEP_EVERY_S, BUSY_TIMEOUT_S = 1.0, 30.0
 
-Batch = list[tuple[str, list[Item]]]
+
+@dataclass(slots=True)
+class Batch:
+    pages: list[Page]
+    answered: int = 0
+    """Pages up to this one only bring the vehicles up to date: their estimates are out."""
+    closing: bool = False
 
 
 @dataclass(slots=True)
 class Answer:
-    """Messages as (vehicle, last level of the topic, text), warnings for the log, and counts for the metrics."""
-
-    messages: list[tuple[str, str, str]] = field(default_factory=list)
+    estimates: list[str] = field(default_factory=list)
+    """Each is the vehicle's id, a space and the payload."""
+    notices: list[tuple[str, str, str]] = field(default_factory=list)
+    """The vehicle, the last level of a retained topic, and the text."""
+    snapshots: list[tuple[str, bytes, int]] = field(default_factory=list)
+    """The vehicle, its state, and the last page that this holds."""
+    unsaved_page: int | None = None
+    """The first page that some vehicle's saved state does not hold."""
     warnings: list[str] = field(default_factory=list)
     late: int = 0
     active: int = 0
-    unsaved: bool = False
 
 
 @dataclass(slots=True)
 class _Active:
     vehicle: Vehicle
     heard_s: float
-    saved_seq: int
-    changed_s: float | None = None
+    saved_page: int
+    page: int
+    unsaved_rows: int = 0
     newest: Payload | None = None
+    newest_text: str = ""
     estimated_s: float = 0.0
     stated_s: float = 0.0
     refused: bool = False
@@ -57,53 +65,74 @@ class _Active:
 
 
 class Shard:
-    """Takes the steady clock as an argument. `kills` counts the runs that ended without saving."""
+    """Takes the steady clock as an argument. It only reads the database."""
 
     def __init__(
         self, db: sqlite3.Connection, assignments: Assignments, kills: int, learning: Learning | None = None
     ) -> None:
-        self._db, self._assignments, self._kills = db, assignments, kills
-        self._learning = learning
+        self._db, self._assignments, self._kills, self._learning = db, assignments, kills, learning
         self._active: dict[str, _Active] = {}
+        self._unsaved: dict[str, tuple[int, float]] = {}
+        """The first page that each vehicle's saved state lacks, and when that was taken; the oldest first."""
         self._swept_s = 0.0
-        self._unsaved = False
 
-    def handle(self, batch: Batch, now_s: float, *, closing: bool = False) -> Answer:
-        answer, estimated = Answer(), dict[str, _Active]()
-        for name, rows in batch:
-            active = self._active.get(name) or self._load(name, now_s, answer)
-            active.heard_s, active.changed_s = now_s, active.changed_s or now_s
-            active.watched = isinstance(rows[-1], Reading)
-            for payload in filter(None, map(active.vehicle.step, rows)):
-                answer.messages.append((name, "estimates", to_json(payload)))
-                active.newest, active.estimated_s, estimated[name] = payload, now_s, active
-            answer.late += active.vehicle.late
-            active.vehicle.late = 0
-            if active.newest is None and not active.refused and (why := active.vehicle.tracker.estimator.refusal):
-                active.refused = True
-                answer.warnings.append(f"{name}: {why}. Assign it another model in the config.")
-            if active.vehicle.tracker.payloads.next_seq - active.saved_seq > RESERVED_SEQS / 2:
-                self._save([name], answer)
-        for name, active in estimated.items():
-            self._state(name, active, now_s, answer)
-        if closing or now_s - self._swept_s >= SWEEP_EVERY_S:
-            self._sweep(now_s, answer, closing)
-        answer.active, answer.unsaved = len(self._active), self._unsaved
+    def handle(self, batch: Batch, now_s: float) -> Answer:
+        answer, heard = Answer(), dict[str, _Active]()
+        for page, received_s, entries in batch.pages:
+            for name, items in entries:
+                active = self._active.get(name) or self._load(name, now_s, answer)
+                if page > active.saved_page:
+                    active.page, active.heard_s, heard[name] = page, now_s, active
+                    self._unsaved.setdefault(name, (page, now_s))
+                    self._estimate(name, active, items, received_s, answer, again=page <= batch.answered)
+        for name, active in heard.items():
+            if active.estimated_s == now_s:
+                self._state(name, active, now_s, answer)
+            if active.unsaved_rows > MAX_UNSAVED_ROWS:
+                self._save(name, answer)
+        while self._unsaved and answer.unsaved_page is None:
+            name, (page, since_s) = next(iter(self._unsaved.items()))
+            if batch.closing or now_s - since_s >= SAVE_EVERY_S:
+                self._save(name, answer)
+            else:
+                answer.unsaved_page = page
+        if batch.closing or now_s - self._swept_s >= SWEEP_EVERY_S:
+            self._sweep(now_s, answer, batch.closing)
+        answer.active = len(self._active)
         return answer
 
+    def _estimate(
+        self, name: str, active: _Active, items: list[Item], received_s: float, answer: Answer, *, again: bool
+    ) -> None:
+        vehicle, last = active.vehicle, items[-1]
+        active.unsaved_rows += len(items)
+        active.watched = not (again or isinstance(last, str)) and len(last) > 6
+        for item in items:
+            try:
+                if (payload := vehicle.step(item, received_s, again=again)) and not again:
+                    active.newest, active.newest_text, active.estimated_s = payload, to_json(payload), active.heard_s
+                    answer.estimates.append(f"{name} {active.newest_text}")
+            except Exception:  # Otherwise the journal would bring this sample back at every start.
+                log.exception("%s: a sample could not be estimated, and is left out. Please report this.", name)
+        if not again:
+            answer.late += vehicle.late
+            if vehicle.notice:
+                answer.warnings.append(f"{name}: {vehicle.notice}")
+        vehicle.late, vehicle.notice = 0, None
+        if active.newest is None and not active.refused and (why := vehicle.tracker.estimator.refusal):
+            active.refused = True
+            answer.warnings.append(f"{name}: {why}. Assign it another model in the config.")
+
     def _load(self, name: str, now_s: float, answer: Answer) -> _Active:
-        vehicle = self._new_vehicle(name, answer)
-        snapshot, kills = self._db.execute("SELECT snapshot, kills FROM vehicles WHERE id = ?", (name,)).fetchone() or (
-            None,
-            0,
-        )
+        vehicle, query = self._new_vehicle(name, answer), "SELECT snapshot, kills, through FROM vehicles WHERE id = ?"
+        snapshot, kills, page = self._db.execute(query, (name,)).fetchone() or (None, 0, 0)
         try:
             if snapshot:
                 vehicle.restore(snapshot)
         except InputError as error:
             answer.warnings.append(f"{name}: {str(error).rpartition('. ')[0]}. Its estimate starts afresh.")
         vehicle.tracker.payloads.next_seq += RESERVED_SEQS * (self._kills - kills)
-        self._active[name] = active = _Active(vehicle, now_s, vehicle.tracker.payloads.next_seq)
+        self._active[name] = active = _Active(vehicle, now_s, page, page)
         return active
 
     def _new_vehicle(self, name: str, answer: Answer) -> Vehicle:
@@ -117,21 +146,20 @@ class Shard:
     def _state(self, name: str, active: _Active, now_s: float, answer: Answer) -> None:
         if (state := active.newest) is None:
             return
-        age_s = time.time() - state["time"]
+        age_s, text = time.time() - state["time"], active.newest_text
         old = age_s > HISTORY_AFTER_S or now_s - active.estimated_s >= STALE_AFTER_S
         # A feed cannot tell that the estimator has no use for its readings.
         if old and state["status"] != "stale" and not (active.watched and active.estimated_s == active.heard_s):
-            state = as_stale(state, f"the newest sample is {max(age_s, now_s - active.estimated_s):.0f} s old")
-        answer.messages.append((name, "state", to_json(state)))
+            text = to_json(as_stale(state, f"the newest sample is {max(age_s, now_s - active.estimated_s):.0f} s old"))
+        answer.notices.append((name, "state", text))
         if not active.stated_s:
-            answer.messages.append((name, "availability", "online"))
+            answer.notices.append((name, "availability", "online"))
         active.stated_s = now_s
 
     def _sweep(self, now_s: float, answer: Answer, closing: bool) -> None:
-        self._swept_s, everyone = now_s, self._active.items()
-        self._save([n for n, a in everyone if a.changed_s and (closing or now_s - a.changed_s >= SAVE_EVERY_S)], answer)
-        for name, active in list(everyone):
-            idle = now_s - active.heard_s >= IDLE_AFTER_S and not (active.changed_s or active.watched)
+        self._swept_s = now_s
+        for name, active in list(self._active.items()):
+            idle = now_s - active.heard_s >= IDLE_AFTER_S and not active.watched
             if (learner := active.vehicle.learner) and closing:
                 learner.close()
             elif learner:
@@ -141,37 +169,26 @@ class Shard:
                 idle &= not learner.busy
             if closing or idle:
                 if self._active.pop(name).stated_s:
-                    answer.messages.append((name, "availability", "offline"))
+                    answer.notices.append((name, "availability", "offline"))
             elif now_s - active.stated_s >= HEARTBEAT_S:
                 self._state(name, active, now_s, answer)
 
-    def _save(self, names: list[str], answer: Answer) -> None:
-        if not names:
-            return
-        rows = [(name, self._active[name].vehicle.snapshot(), self._kills) for name in names]
-        try:
-            with self._db as db:
-                db.executemany("INSERT OR REPLACE INTO vehicles VALUES (?, ?, ?)", rows)
-        except sqlite3.Error as error:
-            if not self._unsaved:
-                answer.warnings.append(f"The state cannot be saved ({error}). Estimation goes on; make room.")
-            self._unsaved = True
-            return
-        self._unsaved = False
-        for active in map(self._active.__getitem__, names):
-            active.changed_s, active.saved_seq = None, active.vehicle.tracker.payloads.next_seq
+    def _save(self, name: str, answer: Answer) -> None:
+        active = self._active[name]
+        answer.snapshots.append((name, active.vehicle.snapshot(), active.page))
+        active.unsaved_rows = 0
+        del self._unsaved[name]
 
 
 def work(pipe: Connection, path: Path, assignments: Assignments, kills: int, learning: Learning | None = None) -> None:
-    """Answer each batch, until None asks for a last save or the other end is gone."""
+    """Answer each batch, until the other end is gone."""
     for number in (signal.SIGINT, signal.SIGTERM):  # They reach the whole group, and the parent ends us in order.
         signal.signal(number, signal.SIG_IGN)
     logging.basicConfig(format="soc-stream: %(message)s", level=logging.INFO)  # For the learners.
     with closing(sqlite3.connect(path, timeout=BUSY_TIMEOUT_S)) as db:
         shard = Shard(db, assignments, kills, learning)
         try:
-            while (received := pipe.recv()) is not None:
-                pipe.send(shard.handle(received, time.monotonic()))
-            pipe.send(shard.handle([], time.monotonic(), closing=True))
+            while True:
+                pipe.send(shard.handle(pipe.recv(), time.monotonic()))
         except (EOFError, OSError):
             return

@@ -1,9 +1,11 @@
 """One vehicle of a fleet, whose samples carry Unix time and may come twice or late."""
 
 import struct
+from collections.abc import Sequence
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from math import inf, nan
+from typing import Any
 
 from streamer.estimation.battery.model import Battery
 from streamer.estimation.errors import InputError
@@ -18,12 +20,15 @@ from streamer.tracker import Tracker
 
 Row = tuple[float, float, float, float | None, float | None, float | None]
 """A row of the plain trip, with its time in Unix time."""
-Item = Row | Reading | Silence
-"""A gateway gives the last two, also in Unix time."""
+Item = Sequence[Any] | str
+"""A row. A gateway's has a seventh value, which says whether it is filled in; and its silence is just the reason."""
 KEYS = ("time_s", "voltage_v", "current_a", "battery_temp_c", "ambient_temp_c", "soc_pct")
 
-SNAPSHOT_VERSION = 1
-_HEAD = struct.Struct("<Bdd")
+SNAPSHOT_VERSION = 2
+# By version: that, the first and the last time, and since 2 the times before and after the last leap.
+_HEADS = {1: struct.Struct("<Bdd"), 2: struct.Struct("<Bdddd")}
+# A time that leaps this far, to this far ahead of our clock, may be wrong.
+LEAP_S = 120.0
 
 
 @dataclass(frozen=True)
@@ -56,37 +61,60 @@ class Vehicle:
         self.learner: Learner | None = None
         self.late = 0
         """Rows dropped because they were no newer than the last."""
-        self._origin_s, self._last_s = nan, -inf
+        self.notice: str | None = None
+        """What the user should be told of its clock."""
+        self._origin_s, self._last_s, self._leap_s = nan, -inf, (nan, nan)
 
-    def step(self, item: Item) -> Payload | None:
-        if isinstance(item, Silence):
-            return self.tracker.step(item)
-        row, filled = (_as_row(item), item.filled) if isinstance(item, Reading) else (item, False)
-        time_s, voltage_v, current_a, battery_c, ambient_c, soc_pct = row
-        if not time_s > self._last_s:
+    def step(self, item: Item, received_s: float = inf, *, again: bool = False) -> Payload | None:
+        """`received_s` is when it arrived, by our clock. An item that is taken `again` teaches nothing."""
+        if isinstance(item, str):
+            return self.tracker.step(Silence(item))
+        time_s, voltage_v, current_a, battery_c, ambient_c, soc_pct, *filled = item
+        if not self._place(time_s, received_s):
             self.late += 1
             return None
-        if self._last_s == -inf:
-            self._origin_s = time_s
-        self._last_s = time_s
         # In whole microseconds from the first, as a replay has it.
         sample = Sample(round(time_s - self._origin_s, 6), voltage_v, current_a, battery_c, ambient_c)
-        reading = Reading(sample, soc_pct, time_s, filled)
-        if self.learner:
+        reading = Reading(sample, soc_pct, time_s, any(filled))
+        if self.learner and not again:
             self.learner.hear(reading)
         return self.tracker.step(reading)
 
     def snapshot(self) -> bytes:
-        return _HEAD.pack(SNAPSHOT_VERSION, self._origin_s, self._last_s) + self.tracker.snapshot()
+        head = _HEADS[SNAPSHOT_VERSION].pack(SNAPSHOT_VERSION, self._origin_s, self._last_s, *self._leap_s)
+        return head + self.tracker.snapshot()
 
     def restore(self, snapshot: bytes, *, any_model: bool = False) -> None:
         """On InputError the estimate starts afresh, but `seq` and the time of the last row go on where they can."""
-        if len(snapshot) < _HEAD.size or snapshot[0] != SNAPSHOT_VERSION:
+        if not (head := _HEADS.get(snapshot[0] if snapshot else 0)) or len(snapshot) < head.size:
             raise InputError("the saved state is damaged, or from a newer soc-stream. Start without it.")
-        _, self._origin_s, self._last_s = _HEAD.unpack_from(snapshot)
-        self.tracker.restore(snapshot[_HEAD.size :], any_model=any_model or self.learner is not None)
+        _, self._origin_s, self._last_s, before_s, after_s = (*head.unpack_from(snapshot), nan, nan)[:5]
+        self._leap_s = before_s, after_s
+        self.tracker.restore(snapshot[head.size :], any_model=any_model or self.learner is not None)
+
+    def _place(self, time_s: float, received_s: float) -> bool:
+        """Whether the row is new. One from the time that a leap into the future skipped shows that leap to be wrong."""
+        before_s, after_s = self._leap_s
+        if before_s < time_s < after_s and after_s > received_s:
+            self.notice = "its clock has come back, and its samples are taken again."
+            self.tracker.estimator.interrupt(time_s - before_s)
+            self.tracker.payloads.outside_since_s, self._origin_s, self._leap_s = None, time_s, (nan, nan)
+            if self.learner:
+                self.learner.restart_clock()
+        elif not time_s > self._last_s:
+            return False
+        elif time_s > max(self._last_s, received_s) + LEAP_S and not after_s > received_s:
+            self.notice = f"a sample's time is {time_s - received_s:.0f} s ahead. Check its clock and time zone."
+            self._leap_s = self._last_s, time_s
+        if self._last_s == -inf:
+            self._origin_s = time_s
+        self._last_s = time_s
+        return True
 
 
-def _as_row(reading: Reading) -> Row:
-    s = reading.sample
-    return s.time_s, s.voltage_v, s.current_a, s.battery_temp_c, s.ambient_temp_c, reading.reference_soc_pct
+def as_item(given: Reading | Silence) -> Item:
+    """From a gateway's feed that runs on Unix time."""
+    if isinstance(given, Silence):
+        return given.reason
+    s = given.sample
+    return s.time_s, s.voltage_v, s.current_a, s.battery_temp_c, s.ambient_temp_c, given.reference_soc_pct, given.filled

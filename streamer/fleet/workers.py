@@ -1,118 +1,145 @@
-"""Worker processes, each with the vehicles whose ids hash to it, and the state file that they share."""
+"""Worker processes, each with the vehicles whose ids hash to it. One that dies is replaced, from the journal."""
 
+import logging
 import multiprocessing
-import sqlite3
 import time
 import zlib
 from collections import deque
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass, field
-from multiprocessing.connection import Connection
-from pathlib import Path
+from collections.abc import Iterable
+from contextlib import suppress
+from math import inf
 
 from streamer.fleet import shard
+from streamer.fleet.journal import Entries, Journal, Page
 from streamer.fleet.learning import Learning
 from streamer.fleet.shard import Answer, Batch
-from streamer.fleet.vehicle import Assignments, Item
-from streamer.storage.database import locked_folder, open_database
+from streamer.fleet.vehicle import Assignments
 
-# A batch takes a worker about a tenth of a second.
-BATCH_ROWS = 250
+log = logging.getLogger(__name__)
+
+# A batch takes a worker about a tenth of a second. A smaller one waits this long for company: each costs a wake-up.
+BATCH_ROWS, FEED_EVERY_S = 500, 0.1
 EXIT_TIMEOUT_S = 2.0
+# After this many deaths in a row with no answer between them, another try is pointless.
+MAX_DEATHS = 10
 
 
-@dataclass(slots=True)
 class Worker:
     """It has one batch at a time, so that neither end of the pipe ever waits for the other to read."""
 
-    pipe: Connection
-    queue: deque[tuple[str, list[Item]]] = field(default_factory=deque)
-    rows: int = 0
-    busy: bool = False
-    sent_s: float = 0.0
+    def __init__(self, journal: Journal, assignments: Assignments, learning: Learning | None, answered: int) -> None:
+        context = multiprocessing.get_context("spawn")
+        self._pipe, theirs = context.Pipe()
+        arguments = (theirs, journal.path, assignments, journal.kills, learning)
+        self.process = context.Process(target=shard.work, args=arguments)
+        with suppress(BrokenPipeError):  # It has died already, which its pipe will show.
+            self.process.start()
+        theirs.close()
+        self.queue: deque[tuple[Page, int]] = deque()
+        self.rows = self.active = self.saved = 0
+        self.answered = answered
+        self.busy = self.closed = False
+        self._sent_s, self._sent_page = -inf, 0
 
     def fileno(self) -> int:
-        return self.pipe.fileno()
+        return self._pipe.fileno()
 
-    def feed(self, now_s: float) -> None:
+    def feed(self, now_s: float, last_page: int, *, closing: bool) -> None:
         """An empty batch now and then lets it keep time."""
-        if self.busy or not (self.queue or now_s - self.sent_s >= shard.SWEEP_EVERY_S):
+        wait_s = 0.0 if closing or self.rows >= BATCH_ROWS else FEED_EVERY_S if self.queue else shard.SWEEP_EVERY_S
+        if self.busy or self.closed or now_s - self._sent_s < wait_s:
             return
-        batch: Batch = []
-        before = self.rows
+        pages, before = [], self.rows
         while self.queue and before - self.rows < BATCH_ROWS:
-            batch.append(self.queue.popleft())
-            self.rows -= len(batch[-1][1])
-        self.pipe.send(batch)
-        self.busy, self.sent_s = True, now_s
+            page, rows = self.queue.popleft()
+            pages.append(page)
+            self.rows -= rows
+        self._sent_page = pages[-1][0] if self.queue else last_page
+        self.busy, self.closed, self._sent_s = True, closing and not self.queue, now_s
+        with suppress(OSError):
+            self._pipe.send(Batch(pages, self.answered, self.closed))
 
-    def answer(self) -> Answer:
+    def answer(self) -> Answer | None:
+        """None if it has died."""
         try:
-            answer: Answer = self.pipe.recv()
-        except EOFError:
-            raise OSError("a worker process has died. Start the fleet again; it resumes from its last save.") from None
-        self.busy = False
+            answer: Answer = self._pipe.recv()
+        except (EOFError, OSError):
+            return None
+        self.busy, self.active, self.answered = False, answer.active, max(self.answered, self._sent_page)
+        self.saved = self._sent_page if answer.unsaved_page is None else answer.unsaved_page - 1
         return answer
 
+    def end(self) -> None:
+        self._pipe.close()
+        if self.process.pid:
+            self.process.join(EXIT_TIMEOUT_S)
+            self.process.kill()
 
-@dataclass(slots=True)
+
 class Workers:
-    all: list[Worker]
-    known: set[str]
-    """The ids of every vehicle so far, in earlier runs too."""
-    after_kill: bool
-    saved: bool = False
+    """A context manager. It hands out only pages that are on the disk."""
 
-    def put(self, vehicle: str, rows: list[Item]) -> None:
-        worker = self.all[zlib.crc32(vehicle.encode()) % len(self.all)]
-        worker.queue.append((vehicle, rows))
-        worker.rows += len(rows)
+    def __init__(self, journal: Journal, assignments: Assignments, count: int, learning: Learning | None) -> None:
+        self._journal, self._assignments, self._count, self._learning = journal, assignments, count, learning
+        self.all: list[Worker] = []
+        self._dead: list[int] = []
+        self._last_page, self._deaths = journal.last_page, 0
 
-    def finish(self) -> list[Answer]:
-        """Have them save and end. They must be idle."""
+    def __enter__(self) -> "Workers":
+        self.all = [self._start(self._journal.answered) for _ in range(self._count)]
+        for page in self._journal.pages():
+            self._journal.known.update(name for name, _ in page[2])
+            self._deal(page, range(self._count))
+        return self
+
+    def __exit__(self, *_: object) -> None:
         for worker in self.all:
-            worker.pipe.send(None)
-        answers = [worker.answer() for worker in self.all]
-        self.saved = not any(answer.unsaved for answer in answers)
-        return answers
+            worker.end()
 
+    @property
+    def alive(self) -> list[Worker]:
+        return [worker for k, worker in enumerate(self.all) if k not in self._dead]
 
-@contextmanager
-def open_workers(
-    folder: Path, assignments: Assignments, count: int, learning: Learning | None = None
-) -> Iterator[Workers]:
-    path, context = folder / shard.FILE_NAME, multiprocessing.get_context("spawn")
-    with locked_folder(folder) as held, open_database(held and path, shard.SCHEMA, shard.VERSION) as (db, state):
-        if state == "memory":
-            raise OSError(f"{folder}: a fleet cannot run without its state. Give another --state-dir.")
-        [(running, kills)] = db.execute("SELECT running, kills FROM runs")
-        # With the file goes each last `seq`, but a stream in real time cannot have overtaken the clock.
-        kills += int(time.time()) // shard.RESERVED_SEQS if state == "replaced" else running
-        _note_run(db, path, True, kills)
-        workers = Workers([], {name for (name,) in db.execute("SELECT id FROM vehicles")}, bool(running))
-        processes = []
-        try:
-            for _ in range(count):
-                ours, theirs = context.Pipe()
-                processes.append(context.Process(target=shard.work, args=(theirs, path, assignments, kills, learning)))
-                processes[-1].start()
-                theirs.close()
-                workers.all.append(Worker(ours))
-            yield workers
-        finally:
-            for worker in workers.all:
-                worker.pipe.close()
-            for process in processes:
-                process.join(EXIT_TIMEOUT_S)
-                process.kill()
-        _note_run(db, path, not workers.saved, kills)
+    @property
+    def finished(self) -> bool:
+        return not self._dead and all(worker.closed and not worker.busy for worker in self.all)
 
+    def put(self, page: Page) -> None:
+        self._last_page = page[0]
+        self._deal(page, range(self._count))
 
-def _note_run(db: sqlite3.Connection, path: Path, running: bool, kills: int) -> None:
-    try:
-        db.execute("PRAGMA synchronous = FULL")
-        with db:
-            db.execute("UPDATE runs SET running = ?, kills = ?", (running, kills))
-    except sqlite3.Error as error:
-        raise OSError(f"{path}: cannot be written ({error}). Make room, or give another --state-dir.") from None
+    def feed(self, *, closing: bool) -> None:
+        """Call it only while nothing waits to be committed: a worker reads the saved states."""
+        while self._dead:
+            k = self._dead.pop()
+            self.all[k] = self._start(self.all[k].answered)
+            for page in self._journal.pages():
+                self._deal(page, [k])
+        now_s = time.monotonic()
+        for worker in self.all:
+            worker.feed(now_s, self._last_page, closing=closing)
+
+    def answer(self, worker: Worker) -> Answer | None:
+        if answer := worker.answer():
+            self._deaths = 0
+            self._journal.advance(min(each.answered for each in self.all), min(each.saved for each in self.all))
+            return answer
+        worker.end()
+        self._deaths += 1
+        if self._deaths > MAX_DEATHS:
+            raise OSError("the worker processes keep dying. Check the memory that is free, and start again.")
+        log.warning("A worker process has died. Another takes its vehicles over, and nothing is lost.")
+        self._dead.append(self.all.index(worker))
+        return None
+
+    def _start(self, answered: int) -> Worker:
+        return Worker(self._journal, self._assignments, self._learning, answered)
+
+    def _deal(self, page: Page, to: Iterable[int]) -> None:
+        shares: list[Entries] = [[] for _ in self.all]
+        for entry in page[2]:
+            shares[zlib.crc32(entry[0].encode()) % self._count].append(entry)
+        for k in to:
+            if rows := sum(len(items) for _, items in shares[k]):
+                self.all[k].queue.append(((page[0], page[1], shares[k]), rows))
+                self.all[k].rows += rows

@@ -102,6 +102,11 @@ class Learner:
         except OSError as error:
             self._fail(error)
 
+    def restart_clock(self) -> None:
+        """The times so far were wrong, and the next may be earlier."""
+        self.end_spell()
+        self._recorder, self._offset_s, self._last_s = Recorder(self._history, self._base.capacity_ah), None, -inf
+
     def end_spell(self) -> None:
         try:
             self._pending |= self._recorder.finish()

@@ -18,6 +18,7 @@ SCHEMA = 1
 DISAGREES_AFTER_S = 30.0
 # SOC is published in thousandths of a point, finer than any car reports it.
 SOC_DECIMALS = 3
+_ENCODER = json.JSONEncoder(separators=(",", ":"), allow_nan=False, check_circular=False)
 
 
 class Payload(TypedDict):
@@ -149,7 +150,7 @@ def as_stale(payload: Payload, reason: str) -> Payload:
 
 def to_json(payload: Payload) -> str:
     """Encode a payload as one line of strict JSON."""
-    return json.dumps(payload, separators=(",", ":"), allow_nan=False)
+    return _ENCODER.encode(payload)
 
 
 def _rounded(value: float | None, decimals: int) -> float | None:

@@ -5,7 +5,7 @@ import fcntl
 import logging
 import os
 import sqlite3
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, closing, contextmanager
 from functools import cache
 from itertools import count
@@ -61,14 +61,19 @@ def locked_folder(folder: Path | None) -> Iterator[Path | None]:
 
 
 @contextmanager
-def open_database(path: Path | None, schema: str, version: int) -> Iterator[tuple[sqlite3.Connection, State]]:
-    """A damaged file is set aside and replaced. With no file, or one that cannot be written, it is in memory."""
+def open_database(
+    path: Path | None, schema: str, version: int, upgrades: Mapping[int, str] | None = None
+) -> Iterator[tuple[sqlite3.Connection, State]]:
+    """A damaged file is set aside and replaced. With no file, or one that cannot be written, it is in memory.
+
+    `upgrades` has the statements that take each earlier version to the next.
+    """
     state: State = "opened"
     db = None
     try:
-        if path and (db := _connect(path, schema, version)) is None:
+        if path and (db := _connect(path, schema, version, upgrades or {})) is None:
             _set_aside(path)
-            state, db = "replaced", _connect(path, schema, version)
+            state, db = "replaced", _connect(path, schema, version, {})
     except (sqlite3.Error, OSError) as error:
         _report_unwritable(path, error)
     if db is None:
@@ -78,7 +83,7 @@ def open_database(path: Path | None, schema: str, version: int) -> Iterator[tupl
         yield db, state
 
 
-def _connect(path: Path, schema: str, version: int) -> sqlite3.Connection | None:
+def _connect(path: Path, schema: str, version: int, upgrades: Mapping[int, str]) -> sqlite3.Connection | None:
     """None if the file is damaged, or is not ours."""
     with ExitStack() as stack:
         db = stack.enter_context(closing(sqlite3.connect(path)))
@@ -96,6 +101,8 @@ def _connect(path: Path, schema: str, version: int) -> sqlite3.Connection | None
                 db.executescript(
                     f"BEGIN; {schema} PRAGMA application_id = {APPLICATION_ID}; PRAGMA user_version = {version}; COMMIT"
                 )
+            elif steps := "".join(step for earlier, step in sorted(upgrades.items()) if earlier >= found):
+                db.executescript(f"BEGIN; {steps} PRAGMA user_version = {version}; COMMIT")
         except sqlite3.Error as error:
             if error.sqlite_errorcode & 0xFF in DAMAGE_CODES:
                 return None

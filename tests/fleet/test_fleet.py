@@ -3,9 +3,12 @@
 import http.client
 import json
 import re
+import signal
 import time
 
 import pytest
+
+from benchmarks import fleet_kills
 
 GOOD = {"voltage_v": 375, "current_a": -2, "battery_temp_c": 20}
 
@@ -81,10 +84,58 @@ def test_kill_reuses_no_seq_and_a_lost_broker_shows_in_health(start_fleet, clien
     wait_until(lambda: "offline" in client.texts("fleet/availability"))
     second = start_fleet("--workers", 1)
     client.send("van", GOOD | {"time_s": time.time()})
-    wait_until(lambda: len(client.texts("estimates")) == 2)
-    assert [each["seq"] for each in client.payloads("estimates")] == [0, 100_000]
+    wait_until(lambda: len(set(client.texts("estimates"))) == 2)
+    assert [json.loads(text)["seq"] for text in dict.fromkeys(client.texts("estimates"))] == [0, 1]
     mosquitto.process.kill()
     wait_until(lambda: fetch(second, "/health")[0] == 503)
+
+
+def test_kills_of_the_fleet_a_worker_and_the_broker_lose_no_sample_and_change_no_value(
+    i3_trip, system_program, tmp_path
+):
+    system_program("mosquitto", "mosquitto")
+    result = fleet_kills.trial(tmp_path, i3_trip("A04"), kills=3, vehicles=20)
+    assert result.sent > 0
+    assert (result.missing, result.wrong) == (0, 0)
+
+
+def test_denied_estimates_are_named_and_kept_for_a_later_run(
+    start_command, start_mosquitto, subscribe, wait_until, tmp_path
+):
+    def start():
+        process = start_command(
+            "fleet", "--mqtt", broker.url, "--state-dir", tmp_path / "f", "--http", 0, "--workers", 1
+        )
+        next(line for line in process.stderr if "subscribed" in line)
+        return process
+
+    (rules := tmp_path / "acl").write_text(
+        "topic read #\ntopic write soc-stream/+/samples\ntopic write soc-stream/a/#\n"
+    )
+    broker = start_mosquitto("allow_anonymous true", f"acl_file {rules}")
+    client, first = subscribe(broker.port), start()
+    for name in "ba":
+        client.client.publish(f"soc-stream/{name}/samples", json.dumps(GOOD | {"time_s": time.time()}), qos=1)
+    assert any("denied publishing to soc-stream/b/estimates" in line for line in first.stderr)
+    wait_until(lambda: client.texts("a/estimates"))
+    first.terminate()
+    assert "1 estimates were not delivered" in first.stderr.read()
+    rules.write_text("topic readwrite #\n")
+    broker.process.send_signal(signal.SIGHUP)
+    start()
+    wait_until(lambda: client.texts("b/estimates"))
+    assert len(client.texts("a/estimates")) == 1
+
+
+def test_broker_that_speaks_only_mqtt_3_serves_too(start_command, embedded_broker, subscribe, wait_until, tmp_path):
+    process = start_command(
+        "fleet", "--mqtt", embedded_broker.url, "--state-dir", tmp_path, "--http", 0, "--workers", 1
+    )
+    next(line for line in process.stderr if "subscribed" in line)
+    client = subscribe(embedded_broker.port)
+    client.client.publish("soc-stream/van/samples", json.dumps(GOOD | {"time_s": time.time()}), qos=1)
+    wait_until(lambda: client.texts("van/estimates"))
+    assert client.payloads("van/estimates")[0]["voltage_v"] == 375
 
 
 def test_recipes_in_the_docs_read_ovms_and_wican(start_fleet, client, wait_until, tmp_path, request):

@@ -62,6 +62,8 @@ def lookup(item: Any, path: str, default: Any = None) -> Any:
 
 
 def number(value: Any) -> float | None:
+    if value is None:
+        return None
     try:
         found = float(value) if type(value) in (float, int, str) else math.nan
     except (ValueError, OverflowError):
