@@ -25,7 +25,7 @@ SCHEMA = """
 CREATE TABLE facts (name TEXT PRIMARY KEY, value) WITHOUT ROWID;
 CREATE TABLE outbox (seq INTEGER PRIMARY KEY, payload TEXT NOT NULL);
 """
-# Over eight days at 1 Hz, in about 400 MB; and where there is no file to write to, half a day.
+# Over eight days at 1 Hz, in about 550 MB; and where there is no file to write to, half a day.
 MAX_OUTBOX, MAX_IN_MEMORY = 700_000, 50_000
 # Each save vouches for this many further values of `seq`. After a run that could not save, a year's are skipped.
 RESERVED_SEQS, UNSAVED_SEQS = 1000, 32_000_000
@@ -79,7 +79,7 @@ class Store:
             self.unsent += 1
         if seq >= self._reserved_seq:
             self.save()
-        else:
+        elif payload is not None or self.folder:
             self._write({} if payload is not None else {"next_seq": self.next_seq})
         if self.unsent > (MAX_OUTBOX if self.folder else MAX_IN_MEMORY) or len(self._unwritten) > MAX_IN_MEMORY:
             self._drop_oldest()
