@@ -1,9 +1,10 @@
 """Estimate on Spark: a DataFrame of samples in, a DataFrame of estimates out."""
 
 import logging
-from collections.abc import Iterable, Iterator
-from dataclasses import replace
-from functools import partial
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
+from os import PathLike
+from pathlib import Path
 from typing import Any, get_args, get_type_hints
 
 import pandas as pd
@@ -13,7 +14,10 @@ from pyspark.sql import functions as sql
 from streamer.estimation.battery.model import Battery
 from streamer.estimation.errors import InputError
 from streamer.fleet.vehicle import KEYS, Assignments, Vehicle
-from streamer.records.payload import VEHICLE_ID, Payload
+from streamer.learning.learner import learnt_model
+from streamer.learning.ledger import FOLDER_NAME
+from streamer.records.payload import Payload
+from streamer.records.settings import VEHICLE_ID
 
 log = logging.getLogger(__name__)
 
@@ -23,33 +27,92 @@ SCHEMA = ", ".join(
 )
 
 
-def estimate(samples: DataFrame, model: Battery | Assignments, *, max_error_pct: float | None = None) -> DataFrame:
+@dataclass(frozen=True)
+class Job:
+    """All that a task is sent. A learnt model is not in it: the executor reads one when it comes to that vehicle."""
+
+    assignments: Assignments
+    learnt: Path | None = None
+    """What `learnt_folder` returns."""
+    warn: Callable[[str], None] = log.warning
+    count_late: Callable[[int], None] | None = None
+    """These two are called on the executors. Late rows are those no newer than an earlier batch's."""
+
+    def estimate(self, samples: DataFrame) -> DataFrame:
+        rows = plain(samples).where(usable())
+        if rows.isStreaming:
+            groups = rows.groupBy("vehicle")
+            return groups.applyInPandasWithState(self._go_on, SCHEMA, "snapshot binary", "append", "NoTimeout")
+        ordered = rows.repartition("vehicle").sortWithinPartitions("vehicle", *KEYS)
+        return ordered.mapInPandas(self._back_fill, SCHEMA)
+
+    def _go_on(self, key: Any, tables: Iterable[pd.DataFrame], state: Any) -> Iterator[pd.DataFrame]:
+        vehicle = self._new_vehicle(key[0])
+        try:
+            if state.exists:
+                vehicle.restore(bytes(state.get[0]), any_model=self.learnt is not None)
+        except InputError as error:
+            self.warn(f"{key[0]} starts afresh: {error}")
+        yield from _estimates(vehicle, pd.concat(list(tables)).sort_values(list(KEYS)).drop_duplicates("time_s"))
+        if vehicle.late and self.count_late:
+            self.count_late(vehicle.late)
+        state.update((vehicle.snapshot(),))
+
+    def _back_fill(self, tables: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:
+        """A partition comes sorted and in pieces, so a history of any length fits in memory."""
+        vehicle = None
+        for table in tables:
+            for name, rows in table.groupby("vehicle", sort=False):
+                if vehicle is None or vehicle.tracker.payloads.vehicle != name:
+                    vehicle = self._new_vehicle(str(name))
+                yield from _estimates(vehicle, rows)
+
+    def _new_vehicle(self, name: str) -> Vehicle:
+        if self.learnt and not self.learnt.is_dir():
+            raise InputError(f"an executor cannot see {self.learnt}. Mount or copy it to that path on every machine.")
+        model = None
+        try:
+            if self.learnt and (self.learnt / name).is_dir():
+                model = learnt_model(self.learnt / name, self.assignments.model_for(name))
+        except (InputError, OSError) as error:
+            self.warn(f"{name} runs without its learnt model: {error}")
+        return self.assignments.new_vehicle(name, model)
+
+
+def estimate(
+    samples: DataFrame,
+    model: Battery | Assignments,
+    *,
+    max_error_pct: float | None = None,
+    learnt: str | PathLike[str] | None = None,
+) -> DataFrame:
     """`samples` has a `vehicle` column and those of the plain trip, in Unix time. It may be a stream.
 
-    `max_error_pct` is the limit for `trusted`: by default 5, or that of the assignments.
+    `max_error_pct` is the limit for `trusted`: by default 5, or that of the assignments. `learnt` is the state folder
+    of a fleet that learns, at the same path on every executor. A vehicle with a model there gets that one.
     """
     assignments = model if isinstance(model, Assignments) else Assignments(model)
     if max_error_pct is not None:
         assignments = replace(assignments, max_error_pct=max_error_pct)
-    rows = plain(samples).where(usable())
-    if not rows.isStreaming:
-        ordered = rows.repartition("vehicle").sortWithinPartitions("vehicle", *KEYS)
-        return ordered.mapInPandas(partial(_back_fill, assignments), SCHEMA)
-
-    def go_on(key: tuple[str], tables: Iterable[pd.DataFrame], state: Any) -> Iterator[pd.DataFrame]:
-        vehicle = assignments.new_vehicle(key[0])
-        try:
-            if state.exists:
-                vehicle.restore(bytes(state.get[0]))
-        except InputError as error:
-            log.warning("%s: %s", key[0], error)
-        yield from _estimates(vehicle, pd.concat(list(tables)).sort_values(list(KEYS)))
-        state.update((vehicle.snapshot(),))
-
-    return rows.groupBy("vehicle").applyInPandasWithState(go_on, SCHEMA, "snapshot binary", "append", "NoTimeout")
+    return Job(assignments, None if learnt is None else learnt_folder(Path(learnt))).estimate(samples)
 
 
-def plain(samples: DataFrame) -> DataFrame:
+def learnt_folder(state: Path) -> Path:
+    """Where a fleet's state folder has a folder for each vehicle."""
+    folder = state.absolute() / FOLDER_NAME
+    if (folder / "ledger.json").exists():
+        raise InputError(
+            f"{state} is one vehicle's state, not a fleet's. Link its {FOLDER_NAME} folder as DIR/{FOLDER_NAME}/ID, "
+            "with the vehicle's id, and give DIR."
+        )
+    if not folder.is_dir():
+        raise InputError(
+            f"{state}: nothing has been learnt here. Give the --state-dir of a fleet that ran with --learn."
+        )
+    return folder
+
+
+def plain(samples: DataFrame, *kept: str) -> DataFrame:
     """The vehicle and the plain trip's columns as numbers, with null for what is missing or no finite number."""
     present = set(samples.columns)
     if missing := {"vehicle", *KEYS[:3]} - present - ({"time_s"} if "time" in present else set()):
@@ -59,23 +122,13 @@ def plain(samples: DataFrame) -> DataFrame:
         numbers["time_s"] = sql.col("time").try_cast("timestamp").cast("double")
     # To Spark, NaN is greater than infinity.
     finite = (sql.when(sql.abs(number) < float("inf"), number).alias(key) for key, number in numbers.items())
-    return samples.select(sql.col("vehicle").cast("string"), *finite)
+    return samples.select(sql.col("vehicle").cast("string"), *finite, *kept)
 
 
 def usable() -> Any:
     """Whether a row of `plain` is a sample."""
     named = sql.coalesce(sql.col("vehicle").rlike(rf"\A{VEHICLE_ID.pattern}\z"), sql.lit(False))
     return named & sql.col("time_s").isNotNull() & sql.col("voltage_v").isNotNull() & sql.col("current_a").isNotNull()
-
-
-def _back_fill(assignments: Assignments, tables: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:
-    """A partition comes sorted and in pieces, so a history of any length fits in memory."""
-    vehicle = None
-    for table in tables:
-        for name, rows in table.groupby("vehicle", sort=False):
-            if vehicle is None or vehicle.tracker.payloads.vehicle != name:
-                vehicle = assignments.new_vehicle(name)
-            yield from _estimates(vehicle, rows)
 
 
 def _estimates(vehicle: Vehicle, table: pd.DataFrame) -> Iterator[pd.DataFrame]:
