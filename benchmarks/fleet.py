@@ -1,32 +1,39 @@
-"""Vehicles at 1 Hz through Mosquitto, beside a bare aiomqtt relay: python -m benchmarks.fleet [VEHICLES...]"""
+"""Vehicles at 1 Hz through Mosquitto: python -m benchmarks.fleet [now:VEHICLES | first:VEHICLES | relay:VEHICLES]...
+
+With no arguments: the cost beside a bare aiomqtt relay, and the most that this and the first release can hold.
+"""
 
 import asyncio
+import itertools
 import json
 import multiprocessing
+import re
+import socket
 import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 import aiomqtt
 import numpy as np
-import paho.mqtt.client as paho
 import psutil
-from paho.mqtt.enums import CallbackAPIVersion
 
 from benchmarks import datasets
-from benchmarks.broker import LOOPBACK, NO_DELAY, Mosquitto, subscribed, wait_until
+from benchmarks.broker import LOOPBACK, NO_DELAY, Mosquitto
+from benchmarks.release import released
 from streamer.fleet.vehicle import KEYS
 
-COUNTS, REQUIRED = (100, 1000, 1500, 2000), 1000
+COST_AT, LIMIT_STEP, MAX_TO_RELAY, MIN_TO_FIRST = 1000, 500, 1.0, 2.0
 # The first 20 s of a vehicle cost more than the rest, and its first save comes at 30 s.
-SECONDS, BURST = 60, 10
+SECONDS, BURST = 45, 10
 # A rate is held if nothing is lost and the last ten seconds' samples are answered this fast.
-MAX_FINAL_DELAY_S = 1.0
+MAX_FINAL_DELAY_S, PATIENCE_S = 1.0, 5.0
+# MQTT 3.1.1, with a clean session, no keep-alive and no id.
+CONNECT = b"\x10\x0c\x00\x04MQTT\x04\x02\x00\x00\x00\x00"
 
 
 @dataclass(frozen=True)
@@ -54,29 +61,22 @@ def relay(port: int) -> None:
 
 
 @contextmanager
-def running(broker: Mosquitto, folder: Path, *, bare: bool) -> Iterator[psutil.Process]:
-    command = [
-        sys.executable,
-        "-m",
-        "streamer",
-        "fleet",
-        "--mqtt",
-        broker.url,
-        "--state-dir",
-        str(folder),
-        "--http",
-        "0",
-    ]
+def running(
+    broker: Mosquitto, folder: Path, kind: str, environment: Mapping[str, str] | None
+) -> Iterator[psutil.Process]:
+    options = ["--mqtt", broker.url, "--state-dir", str(folder), "--http", "0", "--max-vehicles", "100000"]
     process: multiprocessing.Process | subprocess.Popen[bytes]
-    if bare:
+    if kind == "relay":
         (process := multiprocessing.Process(target=relay, args=(broker.port,))).start()
     else:
-        process = subprocess.Popen(command, stderr=subprocess.DEVNULL)
+        command = [sys.executable, "-P", "-m", "streamer", "fleet", *options]
+        process = subprocess.Popen(command, stderr=subprocess.DEVNULL, env=environment, cwd=folder.parent)
     try:
         time.sleep(5)
         yield psutil.Process(process.pid)
     finally:
-        process.terminate()
+        for each in [*psutil.Process(process.pid).children(), psutil.Process(process.pid)]:
+            each.kill()
         psutil.Process(process.pid).wait()
 
 
@@ -85,61 +85,71 @@ def usage(process: psutil.Process) -> tuple[float, float]:
     return sum(sum(p.cpu_times()[:2]) for p in family), sum(p.memory_info().rss for p in family) / 1e6
 
 
-def trial(rows: list[dict[str, float]], count: int, *, bare: bool = False) -> Result:
-    """Each vehicle sends its own stretch of a real trip. The delay counts from when a sample was due."""
-    delays_s: list[float] = []
+def trial(rows: list[str], count: int, kind: str) -> Result:
+    """Each vehicle sends its own stretch of a real trip. The delay counts from when a sample was due.
 
-    def receive(text: bytes) -> None:
-        delays_s.append(time.time() - json.loads(text)["time"])
-
+    Sender and subscriber share the cores with the fleet, so they must be cheap: bare packets, and mosquitto_sub.
+    """
     with (
-        tempfile.TemporaryDirectory() as folder,
-        Mosquitto(Path(folder)) as broker,
-        subscribed(broker.port, "soc-stream/+/estimates", receive),
-        running(broker, Path(folder) / "state", bare=bare) as process,
+        tempfile.TemporaryDirectory() as name,
+        released() if kind == "first" else nullcontext() as environment,
+        Mosquitto(folder := Path(name)) as broker,
+        (heard := folder / "heard").open("wb") as file,
+        running(broker, folder / "state", kind, environment) as process,
+        socket.create_connection((LOOPBACK, broker.port)) as sender,
     ):
-        client = paho.Client(CallbackAPIVersion.VERSION2)
-        client.max_inflight_messages_set(0)
-        client.connect(LOOPBACK, broker.port)
-        client.loop_start()
+        address = ["-h", LOOPBACK, "-p", str(broker.port)]
+        command = ["mosquitto_sub", *address, "-t", "soc-stream/+/estimates", "-F", "%U %p", "-C", str(count * SECONDS)]
+        subscriber = subprocess.Popen(command, stdout=file)
+        sender.setsockopt(*NO_DELAY[0])
+        sender.sendall(CONNECT)
         (before_s, _), start_s = usage(process), round(time.time()) + 1
-        for second in range(SECONDS):
-            for k in range(count):
-                due_s = start_s + second + round(k // BURST * BURST / count, 3)
-                if k % BURST == 0:
-                    time.sleep(max(due_s - time.time(), 0.0))
-                sample = rows[k % (len(rows) - SECONDS) + second] | {"time_s": due_s}
-                client.publish(f"soc-stream/car-{k}/samples", json.dumps(sample), qos=1)
-        wait_until(lambda: len(delays_s) >= count * SECONDS)
+        for second, first in itertools.product(range(SECONDS), range(0, count, BURST)):
+            due_s = start_s + second + round(first / count, 3)
+            time.sleep(max(due_s - time.time(), 0.0))
+            texts = ((k, rows[k % (len(rows) - SECONDS) + second]) for k in range(first, min(first + BURST, count)))
+            sender.sendall(b"".join(_packet(k, second * count + k, f'{{"time_s": {due_s}, {t}') for k, t in texts))
+            with suppress(BlockingIOError):
+                sender.recv(1 << 16, socket.MSG_DONTWAIT)
+        with suppress(subprocess.TimeoutExpired):
+            subscriber.wait(PATIENCE_S)
         cpu_s, memory_mb = usage(process)
-        client.disconnect()
-        client.loop_stop()
+        subscriber.terminate()
+        subscriber.wait()
+        found = re.findall(rb'(?m)^([\d.]+) .*?"time": ?([\d.]+)', heard.read_bytes())
+    delays_s = [float(at) - float(due) for at, due in found]
     p99_s, final_s = np.quantile(delays_s, 0.99), np.median(delays_s[-10 * count :])
     return Result(count * SECONDS - len(delays_s), float(p99_s), float(final_s), cpu_s - before_s, memory_mb)
 
 
+def _packet(vehicle: int, number: int, text: str) -> bytes:
+    """PUBLISH with QoS 1."""
+    topic = f"soc-stream/car-{vehicle}/samples".encode()
+    body = len(topic).to_bytes(2) + topic + (number % 65535 + 1).to_bytes(2) + text.encode().ljust(128)
+    return bytes([0x32, len(body) % 128 + 128, len(body) // 128]) + body
+
+
 def main() -> int:
     trip = datasets.trip_files("bmw_i3/test/TripB29*")[0].rows(slice(None, None, 10))
-    rows = [
-        dict(zip(KEYS[1:5], row, strict=True))
-        for row in zip(*(getattr(trip, key).tolist() for key in KEYS[1:5]), strict=True)
-    ]
-    print(
-        "| | Vehicles | Lost | Held | p99 delay, ms | CPU per sample, us | Memory, MB |\n|---|---|---|---|---|---|---|"
-    )
-    results = {}
-    for count, bare in [*((int(count), False) for count in sys.argv[1:] or COUNTS), (REQUIRED, True)]:
-        r = results[count, bare] = trial(rows, count, bare=bare)
-        cells = (
-            count,
-            r.lost,
-            "yes" if r.held else "no",
-            round(1e3 * r.p99_s),
-            round(1e6 * r.cpu_s / count / SECONDS),
-            round(r.memory_mb),
-        )
-        print(f"| {'Bare relay' if bare else 'Fleet'} | {' | '.join(map(str, cells))} |", flush=True)
-    return int(not any(r.held for (count, bare), r in results.items() if count >= REQUIRED and not bare))
+    columns = zip(*(getattr(trip, key).tolist() for key in KEYS[1:5]), strict=True)
+    rows = [json.dumps(dict(zip(KEYS[1:5], row, strict=True)))[1:] for row in columns]
+
+    def run(kind: str, count: int) -> Result:
+        r = trial(rows, count, kind)
+        figures = map(round, (1e3 * r.p99_s, 1e6 * r.cpu_s / count / SECONDS, r.memory_mb))
+        print("", kind, count, r.lost, "yes" if r.held else "no", *figures, "", sep=" | ", flush=True)
+        return r
+
+    def limit(kind: str) -> int:
+        counts = itertools.count(COST_AT + LIMIT_STEP, LIMIT_STEP)
+        return next(count for count in counts if not run(kind, count).held) - LIMIT_STEP
+
+    print("| | Vehicles | Unanswered | Held | p99 delay, ms | CPU per sample, us | Memory, MB |\n" + "|---" * 7 + "|")
+    if sys.argv[1:]:
+        return int(not all([run(each.partition(":")[0], int(each.partition(":")[2])).held for each in sys.argv[1:]]))
+    cost, held = run("now", COST_AT).cpu_s / run("relay", COST_AT).cpu_s, limit("now") / limit("first")
+    print(f"{cost:.2f} times the relay's CPU, and {held:.2f} times the first release's vehicles")
+    return int(cost > MAX_TO_RELAY or held < MIN_TO_FIRST)
 
 
 if __name__ == "__main__":

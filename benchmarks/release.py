@@ -19,8 +19,8 @@ def released() -> Iterator[dict[str, str]]:
     done = subprocess.run(["git", "archive", COMMIT], cwd=Path(__file__).parents[1], capture_output=True)
     if done.returncode:
         raise SystemExit(f"The baseline is commit {COMMIT}. Run this from a clone that has it.")
-    with TemporaryDirectory() as name:
-        tarfile.open(fileobj=io.BytesIO(done.stdout)).extractall(name, filter="data")
+    with TemporaryDirectory() as name, tarfile.open(fileobj=io.BytesIO(done.stdout)) as archive:
+        archive.extractall(name, filter="data")
         for folder in ("dbc", "models", "replay"):
             shutil.move(Path(name, folder), Path(name, "streamer"))
         yield os.environ | {"PYTHONPATH": name}

@@ -18,8 +18,9 @@ STEPS = """
 import csv, sys, time
 from datetime import datetime
 from streamer import Estimator, Sample, load_model
-rows = [(datetime.fromisoformat(t).timestamp(), *map(float, r[:3])) for t, *r in list(csv.reader(open(sys.argv[1])))[1:]]
-samples, estimator = [Sample(*row) for row in rows[:20_000]], Estimator(load_model("nmc", cells=91, capacity_ah=139))
+rows = list(csv.reader(open(sys.argv[1])))[1:20_001]
+samples = [Sample(datetime.fromisoformat(stamp).timestamp(), *map(float, row[:3])) for stamp, *row in rows]
+estimator = Estimator(load_model("nmc", cells=91, capacity_ah=139))
 start_s = time.process_time()
 for sample in samples:
     estimator.step(sample)
@@ -29,9 +30,10 @@ print((time.process_time() - start_s) / len(samples))
 REPLAY = """
 import sys, time
 from streamer.cli.main import main
+options = ["--speed", "max", "--no-mqtt", "--output", sys.argv[1] + ".jsonl", *sys.argv[3:]]
 for path in sys.argv[1:3]:
     start_s = time.process_time()
-    assert main(["--replay", path, "--speed", "max", "--no-mqtt", "--output", sys.argv[1] + ".jsonl", *sys.argv[3:]]) == 0
+    assert main(["--replay", path, *options]) == 0
 print(time.process_time() - start_s)
 """
 
@@ -69,9 +71,9 @@ def main() -> int:
             print(f"| {label} | {now:.3g} {unit} | {before:.3g} {unit} | {before / now:.2f} |", flush=True)
             met &= before / now >= MIN_SPEEDUP
     numpy_s = min(process_s("-c", "import numpy") for _ in range(10))
-    for arguments in ("--help", "--version", "--nonsense", "train --help", "fleet --workers 0"):
-        ours_s = min(process_s("-m", "streamer", *arguments.split()) for _ in range(10))
-        print(f"soc-stream {arguments}: {1e3 * ours_s:.0f} ms, {ours_s / numpy_s:.2f} times importing NumPy")
+    for flags in ("--help", "--version", "--nonsense", "train --help", "fleet --workers 0"):
+        ours_s = min(process_s("-m", "streamer", *flags.split()) for _ in range(10))
+        print(f"soc-stream {flags}: {1e3 * ours_s:.0f} ms, {ours_s / numpy_s:.2f} times importing NumPy")
         met &= ours_s <= MAX_TO_NUMPY * numpy_s
     return int(not met)
 

@@ -11,7 +11,7 @@ from addon import options, supervisor
 from addon.ingress import open_ingress
 from streamer.cli import main as command
 from streamer.cli.flags.shared import PASSWORD_VARIABLE
-from streamer.cli.options.sink_options import listen_address
+from streamer.cli.flags.values import listen_address
 from streamer.estimation.errors import InputError
 
 log = logging.getLogger("addon")

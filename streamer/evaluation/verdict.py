@@ -8,7 +8,7 @@ import numpy as np
 
 from streamer.evaluation.evaluate import Evaluation
 from streamer.evaluation.metrics import Track
-from streamer.records.payload import DEFAULT_MAX_ERROR_PCT as LIMIT_PCT
+from streamer.records.settings import DEFAULT_MAX_ERROR_PCT as LIMIT_PCT
 
 # Errors last for many minutes, so on a few trips honest 95 % bounds often hold only this often.
 HOLDING_PCT = 90.0

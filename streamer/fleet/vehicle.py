@@ -1,7 +1,6 @@
 """One vehicle of a fleet, whose samples carry Unix time and may come twice or late."""
 
 import struct
-from collections.abc import Sequence
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from math import inf, nan
@@ -20,7 +19,7 @@ from streamer.tracker import Tracker
 
 Row = tuple[float, float, float, float | None, float | None, float | None]
 """A row of the plain trip, with its time in Unix time."""
-Item = Sequence[Any] | str
+Item = tuple[Any, ...] | list[Any] | str
 """A row. A gateway's has a seventh value, which says whether it is filled in; and its silence is just the reason."""
 KEYS = ("time_s", "voltage_v", "current_a", "battery_temp_c", "ambient_temp_c", "soc_pct")
 

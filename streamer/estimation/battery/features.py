@@ -137,7 +137,7 @@ class RollingFeatures:
         now = circuit_terms(self._likely_loads(), temp_c, self.hysteresis)
         now += [cell_v, self.count_pct, self.age_s, self.first_flow]
         # NumPy takes three times as long to read a list.
-        _ROW.pack_into(self.frame, 0, *now)
+        _ROW.pack_into(self.frame.data, 0, *now)
         self.frame = np.ndarray((rows, rows), float, _MIXING.pack(*mixing)).dot(self.frame)
         return interval
 

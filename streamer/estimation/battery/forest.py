@@ -1,6 +1,7 @@
 """A random forest in flat arrays. It learns what the circuit gets wrong, so it need not extrapolate the SOC itself."""
 
 from dataclasses import dataclass, field
+from itertools import pairwise
 from math import sqrt
 from typing import Any
 
@@ -84,15 +85,18 @@ class Forest:
     def trees(self) -> list[Any]:
         """Each node as (input, threshold, left, right), or a leaf's answer. Python walks these faster than arrays."""
         if not self._trees:
-            self._trees.extend(self._unpacked())
+            starts = sorted({*self.roots.tolist(), len(self.value)})
+            ends = dict(pairwise(starts))
+            self._trees.extend([self._unpacked(root, ends[root]) for root in self.roots.tolist()])
         return self._trees
 
-    def _unpacked(self) -> list[Any]:
-        nodes: list[Any] = self.value.astype(np.float64).tolist()
-        feature, right = self.feature.tolist(), self.right.tolist()
-        for k in np.flatnonzero(self.feature >= 0)[::-1].tolist():
+    def _unpacked(self, root: int, end: int) -> Any:
+        """One tree at a time, which keeps the peak of memory low."""
+        nodes: list[Any] = self.value[root:end].astype(np.float64).tolist()
+        feature, right = self.feature[root:end].tolist(), (self.right[root:end] - root).tolist()
+        for k in np.flatnonzero(self.feature[root:end] >= 0)[::-1].tolist():
             nodes[k] = (feature[k], nodes[k], nodes[k + 1], nodes[right[k]])
-        return [nodes[root] for root in self.roots.tolist()]
+        return nodes[0]
 
     def predict(self, inputs: list[float]) -> tuple[float, float]:
         """The mean of the trees' answers, and their standard deviation."""
@@ -110,13 +114,14 @@ class Forest:
         return mean, sqrt(max(squares / len(self.roots) - mean * mean, 0.0))
 
     def is_sound(self, input_count: int) -> bool:
-        """Whether every walk from a root ends at a leaf, inside the arrays."""
+        """Whether every walk from a root ends at a leaf of its own tree."""
         nodes = len(self.feature)
         if not len(self.roots) or not nodes == len(self.value) == len(self.right):
             return False
-        splits = np.flatnonzero(self.feature >= 0)
+        splits, starts = np.flatnonzero(self.feature >= 0), np.unique(np.append(self.roots, nodes))
+        ends = starts[np.minimum(np.searchsorted(starts, splits, "right"), len(starts) - 1)]
         return bool(
             ((self.roots >= 0) & (self.roots < nodes)).all()
             and (self.feature < input_count).all()
-            and ((self.right[splits] > splits + 1) & (self.right[splits] < nodes)).all()
+            and ((self.right[splits] > splits + 1) & (self.right[splits] < ends)).all()
         )

@@ -26,7 +26,7 @@ def refuse_other_battery(model: Battery, voltages_v: Iterable[float], place: str
         raise WrongBatteryError(
             f"{place}: {median(live_v):.4g} V is not from the battery of model {model.name}, which takes "
             f"{low_v:.4g} to {high_v:.4g} V. Choose another with --vehicle, or with --model, --cells and "
-            "--capacity-ah; or train one."
+            "--capacity-ah; or train one. If a file's wrong column was read, name the pack's: --column voltage_v=NAME."
         )
 
 
