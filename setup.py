@@ -15,7 +15,7 @@ NUMBER = re.compile(r"-?[\d.]+(e[-+]\d+)?")
 
 
 def with_final_constants(path: Path) -> str:
-    """A copy in which each numeric constant is marked Final, on its own line, so that the compiler need not look it up."""
+    """A copy, line for line, with each numeric constant marked Final, so that the compiler need not look it up."""
     lines = path.read_text(encoding="utf-8").splitlines()
     statements = ast.parse("\n".join(lines)).body
     for node in (each for each in statements if isinstance(each, ast.Assign) and each.lineno == each.end_lineno):

@@ -140,7 +140,7 @@ def kills(folder: Path) -> bool:
         equal = found.equals(expected[expected["time"] <= expected["vehicle"].map(fed)].reset_index(drop=True))
         verdict = "the same" if equal else "NOT THE SAME"
         print(f"{event}: {len(found):,} estimates, {verdict}; {hurt.orphans()} uncommitted files", flush=True)
-        return equal
+        return bool(equal)
 
     print(f"Undisturbed: {KILLS_VEHICLES} vehicles, {len(table):,} samples, {len(expected):,} estimates", flush=True)
     hurt.feed(0)

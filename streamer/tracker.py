@@ -48,6 +48,10 @@ class Tracker:
         self._last, self._withheld = payload, None
         return payload
 
+    def recall(self, payload: Payload) -> None:
+        """Give silence an earlier run's figures to repeat."""
+        self._withheld = payload
+
     def snapshot(self) -> bytes:
         """Everything that later payloads depend on: a line of JSON, then the estimator's own snapshot."""
         p = self.payloads

@@ -51,7 +51,7 @@ def run(namespace: argparse.Namespace) -> int:
         if keeper.resumed and namespace.initial_soc is not None:
             log.warning("--initial-soc is not used, since there is a saved state. An empty --state-dir starts afresh.")
         choice.announce()
-        readings, learner = source.readings, None
+        readings, learner = keeper.remembering(source.readings) if source.live else source.readings, None
         if learnt:
             learner = Learner(learnt, source.choice.model, tracker, dated=not source.live)
             stack.callback(learner.close)

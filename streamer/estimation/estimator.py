@@ -9,6 +9,7 @@ from streamer.estimation.battery.model import Battery, Model
 from streamer.estimation.checks.clock import MAX_STEP_S, Clock
 from streamer.estimation.checks.probation import Probation
 from streamer.estimation.errors import InputError
+from streamer.estimation.filter.ekf import PLAINLY_WRONG_PCT
 from streamer.estimation.fused import Fused
 from streamer.estimation.outlook.outlook import Outlook
 from streamer.estimation.published.estimator import Regression
@@ -30,12 +31,17 @@ class Estimator:
         self.model, self.outlook = model, Outlook()
         self.refusal: str | None = None
         """Why the newest sample cannot be from this battery, if it cannot."""
+        self.set_aside_pct: float | None = None
+        """The SOC last given to `set_soc`, if the voltage has ruled it out."""
+        self._unproven: tuple[float, bytes] | None = None
         self._use_forest = bool(use_forest)
         self._clock, self._probation, self._method = Clock(), Probation[Method](), self._new_method(initial_soc_pct)
 
     def step(self, sample: Sample) -> Estimate | None:
         """Take a sample. Return an estimate for the first one in each second, once any has been possible."""
         sample = _in_floats(sample)
+        if self._unproven:
+            self._review_given(sample, *self._unproven)
         if not self._clock.place(sample.time_s):
             self._method.screen.reject()
             return None
@@ -48,7 +54,8 @@ class Estimator:
     def set_soc(self, soc_pct: float) -> None:
         """Say what the SOC is now. It is trusted as `initial_soc_pct` is, and the capacity stays."""
         _check_soc(soc_pct)
-        self._probation.before = None
+        self._unproven = soc_pct, self._unproven[1] if self._unproven else self.snapshot()
+        self._probation.before = self.set_aside_pct = None
         self._method.counter.reset(float(soc_pct))
         if isinstance(self._method, Fused):
             self._method.fusion.give(soc_pct)
@@ -63,7 +70,7 @@ class Estimator:
         With `any_model`, SOC, bounds and capacity carry over from any model with as many cells.
         """
         state = unpack_state(snapshot, self._new_method, any_model)
-        self._clock, self._method, self._probation.before, self.outlook = state
+        (self._clock, self._method, self._probation.before, self.outlook), self._unproven = state, None
 
     def adopt(self, model: Battery) -> None:
         """Go on with another model of the same battery."""
@@ -83,7 +90,9 @@ class Estimator:
         off_s = min(max(off_s, 2 * MAX_COUNTED_GAP_S), MAX_STEP_S) if isfinite(off_s) else MAX_STEP_S
         self._method.screen.interrupt(self._clock.elapsed_s + off_s)
         self._method.features.lengthen_step(self._clock.elapsed_s + off_s)
-        self._clock, self.outlook.elapsed_s = Clock(), None
+        if self.outlook.elapsed_s is not None:
+            self.outlook.elapsed_s -= self._clock.elapsed_s + off_s
+        self._clock, self._unproven = Clock(), None
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Compiled stages cannot be copied or pickled as they are."""
@@ -91,6 +100,17 @@ class Estimator:
 
     def __setstate__(self, snapshot: bytes) -> None:
         self.restore(snapshot)
+
+    def _review_given(self, sample: Sample, given_pct: float, before: bytes) -> None:
+        """Go back to the state before, if what that makes of this sample is plainly something else."""
+        without = Estimator(self.model, use_forest=self._use_forest)
+        without.restore(before)
+        if e := without.step(sample):
+            self._unproven = None
+            flat = isinstance(self.model, Model) and self.model.flat  # Its search weighs a given SOC by itself.
+            if not flat and abs(given_pct - e.soc_pct) > PLAINLY_WRONG_PCT + (e.soc_high_pct - e.soc_low_pct) / 2:
+                self.restore(before)
+                self.set_aside_pct = given_pct
 
     def _pack(self, method: Method) -> bytes:
         return pack_state(self._clock, method)

@@ -64,7 +64,7 @@ def estimate_folder(
         query.stop()
 
 
-class _Union(AccumulatorParam[set[str]]):
+class _Union(AccumulatorParam[set[str]]):  # type: ignore[misc]
     def zero(self, value: set[str]) -> set[str]:
         return set()
 

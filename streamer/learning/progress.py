@@ -16,7 +16,8 @@ def describe(spells: list[Spell], ledger: Ledger, *, training: bool = False) -> 
         parts.append(f"Still needed: {'; '.join(ledger.needs)}.")
     if training:
         parts.append(f"Training on {len(spells)} drives and charges.")
+    elif (missing_pct := ceil(job.missing_pct(spells, ledger))) > 1:
+        parts.append(f"Next: {missing_pct} more points of driving or charging, counted half an hour after their end.")
     else:
-        missing_pct = max(ceil(job.missing_pct(spells, ledger)), 1)
-        parts.append(f"Next: {missing_pct} more points of driving or charging, and their end.")
+        parts.append("Next: one more drive or charge.")
     return " ".join(parts)

@@ -225,7 +225,7 @@ def _obey(message: aiomqtt.Message, set_soc: Callable[[float], None]) -> None:
     elif message.payload:  # An empty one only clears what was retained.
         try:
             set_soc(soc_pct := commands.soc_in(message.payload))
-            log.info("The SOC is set to %g %%.", soc_pct)
+            log.info("The SOC is set to %g %%, and shows so in the next estimate.", soc_pct)
         except InputError as error:
             log.warning("%s: %s", message.topic, error)
 

@@ -96,7 +96,7 @@ class WebSink:
 
     def _now(self) -> float:
         """By the source's clock, which for a replay stands at its newest estimate."""
-        if newest := self._newest:
+        if (newest := self._newest) and self._points:
             return newest["time"] + (time.monotonic() - self._newest_at_s if self._live else 0.0)
         last = self._history.newest
         return last.time if last and not self._live else time.time()

@@ -1,13 +1,16 @@
 """Resume a vehicle from its store, and keep the store up to date."""
 
+import asyncio
+import json
 import logging
 import time
+from collections.abc import AsyncIterable, AsyncIterator
 from dataclasses import replace
 from math import inf
 
 from streamer.estimation.errors import InputError
 from streamer.records.payload import Payload, to_json
-from streamer.records.reading import steady_s
+from streamer.records.reading import Reading, Silence, steady_s
 from streamer.storage.store import Saved, Store
 from streamer.tracker import Tracker
 
@@ -18,6 +21,8 @@ SAVE_EVERY_S = 30.0
 # A computer without a clock battery wakes with the time at which it went down, so it cannot tell how long it was off.
 # This is long enough for any charge or drive.
 MIN_UNKNOWN_OFF_S = 6 * 3600.0
+# A car that gives no sample for this long after a restart is asleep.
+ASLEEP_AFTER_S = 10.0
 
 
 class Keeper:
@@ -27,6 +32,7 @@ class Keeper:
         self._store, self._tracker, self._live, self._queue = store, tracker, live, queue
         self._saved_at_s = -inf
         self._sample_at: tuple[float, float] | None = None
+        self._newest: Payload | None = None
         self.resumed = store.saved is not None and self._resume(store.saved, any_model)
         tracker.payloads.next_seq = store.next_seq
 
@@ -34,9 +40,28 @@ class Keeper:
         self._store.add(payload["seq"], to_json(payload) if self._queue else None)
         stale = payload["status"] == "stale"
         if not stale:
-            self._sample_at = time.time(), steady_s()
+            self._sample_at, self._newest = (time.time(), steady_s()), payload
+        if (given_pct := (estimator := self._tracker.estimator).set_aside_pct) is not None:
+            estimator.set_aside_pct = None
+            log.warning("The voltage rules out a SOC of %g %%, so the estimate goes on as it was.", given_pct)
         if stale or steady_s() - self._saved_at_s >= SAVE_EVERY_S:  # Silence often comes just before the power goes.
             self.save()
+
+    async def remembering(self, source: AsyncIterable[Reading | Silence]) -> AsyncIterator[Reading | Silence]:
+        """The same readings. If the first is slow to come, the last run's newest figures go before it, as stale."""
+        items = aiter(source)
+        first = asyncio.ensure_future(anext(items, None))
+        try:
+            await asyncio.wait([first], timeout=ASLEEP_AFTER_S)
+            if not first.done() and self.resumed and (saved := self._store.saved) and saved.payload:
+                self._tracker.recall(json.loads(saved.payload))
+                yield Silence("no sample since the restart")
+            if item := await first:
+                yield item
+        finally:
+            first.cancel()
+        async for item in items:
+            yield item
 
     def set_soc(self, soc_pct: float) -> None:
         """The car may be asleep, so this is saved at once."""
@@ -49,7 +74,8 @@ class Keeper:
     def save(self) -> None:
         if self._sample_at:
             unix_s, at_s = self._sample_at
-            self._store.save(Saved(self._tracker.estimator.snapshot(), unix_s, at_s if self._live else None))
+            snapshot, text = self._tracker.estimator.snapshot(), self._newest and to_json(self._newest)
+            self._store.save(Saved(snapshot, unix_s, at_s if self._live else None, text or None))
             self._saved_at_s = steady_s()
 
     def _resume(self, saved: Saved, any_model: bool) -> bool:

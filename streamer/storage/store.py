@@ -10,7 +10,7 @@ import time
 from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -45,6 +45,8 @@ class Saved:
     snapshot: bytes
     unix_s: float
     steady_s: float | None
+    payload: str | None = None
+    """The newest one at that time."""
 
 
 class Store:
@@ -63,7 +65,8 @@ class Store:
             self.next_seq = max(self.next_seq, facts["reserved_seq"])
         self.saved: Saved | None = None
         if "snapshot" in facts:
-            self.saved = Saved(facts["snapshot"], facts["unix_s"], facts["steady_s"] if same_boot else None)
+            steady_s = facts["steady_s"] if same_boot else None
+            self.saved = Saved(facts["snapshot"], facts["unix_s"], steady_s, facts.get("payload"))
         self.unsent: int = count
         self.dropped = 0
         self._done_seq = self._deleted_seq = -1 if first is None else first - 1
@@ -107,7 +110,7 @@ class Store:
         facts: dict[str, Any] = {"vehicle": self.vehicle, "next_seq": self.next_seq, "boot": boot_id()}
         facts |= {"running": not closing, "reserved_seq": self.next_seq + RESERVED_SEQS}
         if self.saved:
-            facts |= {"snapshot": self.saved.snapshot, "unix_s": self.saved.unix_s, "steady_s": self.saved.steady_s}
+            facts |= asdict(self.saved)
         if closing and self._failed_at_s is not None:
             self._failed_at_s -= RETRY_WRITE_S
         if self._write(facts, durable=True):

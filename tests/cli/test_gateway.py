@@ -73,7 +73,9 @@ def test_real_trip_is_followed_from_old_retained_values_to_silence(
     assert estimates[-1]["activity"] == "driving"
 
 
-def test_command_sets_the_soc_but_a_retained_or_bad_one_does_not(start_gateway, mosquitto, subscribe, wait_until):
+def test_command_sets_the_soc_but_a_retained_or_bad_one_does_not_and_it_outlasts_a_restart(
+    start_gateway, mosquitto, subscribe, wait_until
+):
     def next_soc_pct():
         count = len(client.texts("estimates"))
         body = {"battery_voltage": 375, "battery_current": -2, "temperature_min": 20}
@@ -93,6 +95,13 @@ def test_command_sets_the_soc_but_a_retained_or_bad_one_does_not(start_gateway, 
     assert any("The SOC is set" in line for line in process.stderr)
     wait_until(lambda: abs(next_soc_pct() - wanted_pct) < 0.5)
     assert client.payloads("estimates")[-1]["trusted"]
+
+    process.terminate()
+    assert process.wait(60) == 0
+    start_gateway("battery-emulator", "pack/info")
+    wait_until(lambda: client.texts("availability") == ["online", "offline", "online"])
+    asleep = client.payloads("state")[-1]
+    assert (asleep["status"], asleep["trusted"], round(asleep["soc_pct"])) == ("stale", False, wanted_pct)
 
 
 @pytest.mark.parametrize(

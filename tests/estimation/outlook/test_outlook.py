@@ -104,3 +104,15 @@ def test_soc_that_is_set_is_kept_and_counted_on_from(name, cell_v):
     after = [estimator.step(Sample(time_s, cell_v, 0.0, 25)) for time_s in range(100, 400)][-1]
     assert (after.soc_pct, after.coulomb_soc_pct) == pytest.approx((wanted_pct, wanted_pct), abs=0.5)
     assert after.soc_high_pct - after.soc_low_pct < 4
+
+
+def test_soc_that_the_voltage_rules_out_changes_nothing_and_a_restart_does_not_end_a_drive(demo_drive):
+    told, untold = (Estimator(load_model("bmw-i3-60ah"), initial_soc_pct=demo_drive.soc_pct[0]) for _ in range(2))
+    for k, sample in enumerate(demo_drive.rows(slice(120)).samples()):
+        if k == 100:
+            told.set_soc(20)
+        assert told.step(sample) == untold.step(sample)
+    assert told.set_aside_pct == 20
+    told.interrupt(15)
+    told.step(replace(sample, current_a=60.0))
+    assert told.outlook.activity.doing == "driving"
