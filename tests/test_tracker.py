@@ -11,7 +11,7 @@ READING = Reading(Sample(0.0, 370.0, -12.5))
 
 def tracker_of(estimates, interval_s=0.0):
     queue = iter(estimates)
-    return Tracker(SimpleNamespace(step=lambda _: next(queue)), PayloadBuilder("car", 0.0), interval_s)
+    return Tracker(SimpleNamespace(step=lambda _: next(queue), outlook=None), PayloadBuilder("car", 0.0), interval_s)
 
 
 def test_silence_ends_trust(estimate):

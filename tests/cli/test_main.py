@@ -35,7 +35,8 @@ def signals_as_on_a_terminal():
     [("train", signal.SIGINT, 130), ("evaluate", signal.SIGTERM, 143), ("stream", signal.SIGINT, 0), ("fleet", 15, 0)],
 )
 def test_signal_during_imports(spawn, name, number, code):
-    arguments = ["--help"] if name == "stream" else [name, "--help"]
+    needed = {"train": ["a.csv", "--out", "a.npz"], "evaluate": ["a.csv"], "fleet": ["--mqtt", "nonsense"]}
+    arguments = [name, *needed[name]] if name in needed else ["--demo", "--no-mqtt"]
     process = spawn([sys.executable, "-c", SIGNAL_IN_IMPORT, name, int(number), *arguments], stderr=subprocess.PIPE)
     stderr = process.communicate(timeout=60)[1].decode()
     assert (process.returncode, len(stderr.splitlines())) == (code, 1), stderr

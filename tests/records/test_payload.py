@@ -74,8 +74,10 @@ def test_impossible_figure_of_the_car_is_unknown(estimate):
     assert (built["bms_soc_pct"], built["bms_disagrees"]) == (None, None)
 
 
-def test_model_and_trusted_come_last(payload):
-    assert list(payload.items())[-3:] == [("reason", None), ("model", "pack"), ("trusted", True)]
+def test_model_and_trusted_and_an_owners_figures_come_last(payload):
+    assert list(payload.items())[-10:-7] == [("reason", None), ("model", "pack"), ("trusted", True)]
+    health = ["soh_pct", "soh_low_pct", "soh_high_pct"]
+    assert list(payload)[-7:] == ["activity", "display_soc_pct", *health, "time_to_target_s", "time_to_empty_s"]
 
 
 @pytest.mark.parametrize(

@@ -149,7 +149,6 @@ def test_discovery_is_sent_on_connect_and_when_home_assistant_starts(mosquitto, 
     config = json.loads(late.texts("config")[0])
     assert (config["state_topic"], config["device"]["identifiers"]) == ("soc-stream/car/state", ["soc-stream-car"])
     assert config["components"].pop("set_soc") == {"platform": "number"}  # Without commands, this withdraws it.
-    assert config["components"].pop("set_soc") == {"platform": "number"}  # Without commands, this removes it.
     assert {"model", "trusted"} <= set(config["components"]) <= set(payload)
     assert config["components"]["trusted"]["platform"] == "binary_sensor"
     assert len({each["unique_id"] for each in config["components"].values()}) == len(config["components"])
