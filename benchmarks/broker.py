@@ -26,7 +26,7 @@ class Mosquitto:
         self.url, self._config = f"mqtt://{LOOPBACK}:{self.port}", folder / "mosquitto.conf"
         self._config.write_text(
             f"user root\nlistener {self.port} {LOOPBACK}\nallow_anonymous true\nmax_queued_messages 0\n"
-            f"set_tcp_nodelay true\npersistence true\npersistence_location {folder}/\n"
+            f"max_inflight_messages 1000\nset_tcp_nodelay true\npersistence true\npersistence_location {folder}/\n"
         )
         self.process: subprocess.Popen[bytes] | None = None
 

@@ -29,7 +29,7 @@ from streamer.fleet.vehicle import KEYS
 
 COST_AT, LIMIT_STEP, MAX_TO_RELAY, MIN_TO_FIRST = 1000, 500, 1.0, 2.0
 # The first 20 s of a vehicle cost more than the rest, and its first save comes at 30 s.
-SECONDS, BURST = 45, 10
+SECONDS, BURST, STEADY_FROM_S = 60, 10, 25
 # A rate is held if nothing is lost and the last ten seconds' samples are answered this fast.
 MAX_FINAL_DELAY_S, PATIENCE_S = 1.0, 5.0
 # MQTT 3.1.1, with a clean session, no keep-alive and no id.
@@ -42,6 +42,7 @@ class Result:
     p99_s: float
     final_s: float
     cpu_s: float
+    steady_cpu_s: float
     memory_mb: float
 
     @property
@@ -105,6 +106,8 @@ def trial(rows: list[str], count: int, kind: str) -> Result:
         sender.sendall(CONNECT)
         (before_s, _), start_s = usage(process), round(time.time()) + 1
         for second, first in itertools.product(range(SECONDS), range(0, count, BURST)):
+            if (second, first) == (STEADY_FROM_S, 0):
+                steady_s, _ = usage(process)
             due_s = start_s + second + round(first / count, 3)
             time.sleep(max(due_s - time.time(), 0.0))
             texts = ((k, rows[k % (len(rows) - SECONDS) + second]) for k in range(first, min(first + BURST, count)))
@@ -119,7 +122,9 @@ def trial(rows: list[str], count: int, kind: str) -> Result:
         found = re.findall(rb'(?m)^([\d.]+) .*?"time": ?([\d.]+)', heard.read_bytes())
     delays_s = [float(at) - float(due) for at, due in found]
     p99_s, final_s = np.quantile(delays_s, 0.99), np.median(delays_s[-10 * count :])
-    return Result(count * SECONDS - len(delays_s), float(p99_s), float(final_s), cpu_s - before_s, memory_mb)
+    return Result(
+        count * SECONDS - len(delays_s), float(p99_s), float(final_s), cpu_s - before_s, cpu_s - steady_s, memory_mb
+    )
 
 
 def _packet(vehicle: int, number: int, text: str) -> bytes:
@@ -136,7 +141,8 @@ def main() -> int:
 
     def run(kind: str, count: int) -> Result:
         r = trial(rows, count, kind)
-        figures = map(round, (1e3 * r.p99_s, 1e6 * r.cpu_s / count / SECONDS, r.memory_mb))
+        steady_us = 1e6 * r.steady_cpu_s / count / (SECONDS - STEADY_FROM_S)
+        figures = map(round, (1e3 * r.p99_s, 1e6 * r.cpu_s / count / SECONDS, steady_us, r.memory_mb))
         print("", kind, count, r.lost, "yes" if r.held else "no", *figures, "", sep=" | ", flush=True)
         return r
 
@@ -144,7 +150,9 @@ def main() -> int:
         counts = itertools.count(COST_AT + LIMIT_STEP, LIMIT_STEP)
         return next(count for count in counts if not run(kind, count).held) - LIMIT_STEP
 
-    print("| | Vehicles | Unanswered | Held | p99 delay, ms | CPU per sample, us | Memory, MB |\n" + "|---" * 7 + "|")
+    print(
+        "| | Vehicles | Unanswered | Held | p99 delay, ms | CPU per sample, us | After 25 s | MB |\n" + "|---" * 8 + "|"
+    )
     if sys.argv[1:]:
         return int(not all([run(each.partition(":")[0], int(each.partition(":")[2])).held for each in sys.argv[1:]]))
     cost, held = run("now", COST_AT).cpu_s / run("relay", COST_AT).cpu_s, limit("now") / limit("first")

@@ -16,6 +16,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from datetime import UTC, datetime
+from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
@@ -31,6 +32,7 @@ DAY_S = 86400.0
 CAR, BUS = ("--model", "nmc", "--cells", "91"), ("--model", "lfp", "--cells", "156")
 MAX_MEMORY_MB, MAX_MISLEADING_PCT = 500, 2.0
 MONTH_PLOT = Path(__file__).parents[1] / "docs/learning.png"
+FIGURES = itemgetter("time", "soc_pct", "soc_low_pct", "soc_high_pct")
 KILLS, KILL_AFTER_S = 50, (0.5, 5.0)
 
 
@@ -84,19 +86,18 @@ def command(trips: Sequence[Trip], folder: Path, options: Sequence[str], *, labe
 
 def replay(trips: Sequence[Trip], folder: Path, options: Sequence[str], *, labelled: bool) -> tuple[Track, list[str]]:
     """Each row against the newest estimate at or before it, and the model that gave that."""
-    done = subprocess.run(
-        command(trips, folder, options, labelled=labelled), capture_output=True, text=True, check=True
-    )
+    # Only a little of each line is kept, since a child's peak of memory starts from this process's size.
+    with (folder / "out.jsonl").open("w+") as output:
+        arguments = command(trips, folder, options, labelled=labelled)
+        done = subprocess.run(arguments, stdout=output, stderr=subprocess.PIPE, text=True, check=True)
+        output.seek(0)
+        rows = [(*FIGURES(p), p["status"] == "ok", sys.intern(p["model"])) for p in map(json.loads, output)]
     print(*(line for line in done.stderr.splitlines() if "Next:" in line), sep="\n", file=sys.stderr)
-    payloads = [json.loads(line) for line in done.stdout.splitlines()]
-    unix_s = np.concatenate([_unix_s(trip) for trip in trips])
-    newest = np.maximum(np.searchsorted([p["time"] for p in payloads], unix_s + 1e-3) - 1, 0)
-    soc, low, high = (
-        np.array([p[key] for p in payloads])[newest] for key in ("soc_pct", "soc_low_pct", "soc_high_pct")
-    )
-    ok = np.array([p["status"] == "ok" for p in payloads], dtype=np.float64)[newest]
+    unix_s, table = np.concatenate([_unix_s(trip) for trip in trips]), np.array([row[:-1] for row in rows])
+    newest = np.maximum(np.searchsorted(table[:, 0], unix_s + 1e-3) - 1, 0)
+    _, soc, low, high, ok = table[newest].T
     track = Track(unix_s - unix_s[0], np.concatenate([trip.soc_pct for trip in trips]), soc, low, high, ok)
-    return track, [payloads[k]["model"] for k in newest.tolist()]
+    return track, [rows[k][-1] for k in newest.tolist()]
 
 
 def score(row: Row) -> bool:

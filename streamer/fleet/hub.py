@@ -21,13 +21,16 @@ from streamer.sources.live.gateways.messages import BadPayloadError
 
 log = logging.getLogger(__name__)
 
-# With this many samples waiting for one worker we stop reading, and the broker holds the rest.
-MAX_QUEUED_ROWS = 5000
+# With this many samples waiting for one worker we stop reading, and the broker holds the rest. Its answers to our
+# estimates then wait behind them, so this must outlast a burst.
+MAX_QUEUED_ROWS = 100_000
 # A commit costs as much as several samples, so they come this far apart; but at once when the broker has gone quiet
-# with this many unacknowledged, which may be all that it allows.
+# with as many unacknowledged as there have ever been, which may be all that it allows. None allows fewer than this.
 COMMIT_EVERY_S, QUIET_S, SMALLEST_WINDOW = 0.05, 0.002, 10
 # A state that would wait behind this much would arrive as a value from the past; the heartbeat brings the present one.
 MAX_BYTES_AHEAD = 1 << 22
+# With this many estimates unsent, the log says why.
+FAR_BEHIND = 10_000
 # A bad sender would otherwise fill the log.
 REPORT_EVERY_S, MAX_REPORTED = 60.0, 20
 # On the way out, the broker gets this long to take the last estimates.
@@ -47,6 +50,7 @@ class Hub:
         # A kill left its vehicles online.
         self._availability = deque((name, "offline") for name in journal.known if journal.after_kill)
         self._reported: set[tuple[str, str]] = set()
+        self._most_received = 0
         self._tidied_s = self._committed_s = self._denied_s = -inf
         self.metrics.active.set_function(lambda: sum(worker.active for worker in workers.all))
         self.metrics.known.set_function(lambda: len(journal.known))
@@ -82,7 +86,7 @@ class Hub:
         link.upkeep()
         sockets = [link.socket] if link.socket else []
         behind = self._journal.problem or any(worker.rows >= MAX_QUEUED_ROWS for worker in workers)
-        hurried = len(link.received) >= SMALLEST_WINDOW and not behind
+        hurried = len(link.received) >= self._most_received >= SMALLEST_WINDOW and not behind
         listening = [] if behind else sockets
         wait_s = QUIET_S if hurried else COMMIT_EVERY_S
         ready, _, _ = select.select([*listening, *workers], sockets if link.unwritten_bytes else [], [], wait_s)
@@ -94,6 +98,8 @@ class Hub:
         answers = [self._workers.answer(worker) for worker in workers if worker in ready]
         for answer in filter(None, answers):
             self._take(answer)
+        if answers and not (closing or self._journal.problem):
+            self._workers.feed(closing=False)  # So that they work while the disk does.
         now_s = time.monotonic()
         if answers or (hurried and not ready) or now_s - self._committed_s >= COMMIT_EVERY_S:
             self._commit(closing)
@@ -103,6 +109,8 @@ class Hub:
             self._tidied_s = now_s
             self._reported.clear()
             self._inputs.forget_old(time.time())
+            if self._outbox.busy and self._outbox.unsent > FAR_BEHIND and not (link.has_room or link.problem):
+                log.warning("The broker takes estimates too slowly. In Mosquitto, raise max_inflight_messages.")
 
     def _commit(self, closing: bool) -> None:
         if self._entries and not self._page:
@@ -112,6 +120,7 @@ class Hub:
         if self._page:
             self._workers.put(self._page)
         if not self._entries:
+            self._most_received = max(self._most_received, len(self._link.received))
             self._link.acknowledge()
         self._page = None
         self._workers.feed(closing=closing and not self._entries)

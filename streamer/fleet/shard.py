@@ -1,6 +1,7 @@
 """A worker's share of the vehicles: estimate, hand over their states, repeat the newest, and let go of the idle."""
 
 import logging
+import os
 import signal
 import sqlite3
 import time
@@ -23,6 +24,8 @@ HISTORY_AFTER_S = 120.0
 # A vehicle is saved sooner after this many samples, which bounds the work after a kill.
 MAX_UNSAVED_ROWS = 2000
 SWEEP_EVERY_S, BUSY_TIMEOUT_S = 1.0, 30.0
+# The broker takes few estimates at a time, so the process that sends them must not wait for a core.
+WORKER_NICENESS = 10
 
 
 @dataclass(slots=True)
@@ -184,6 +187,7 @@ def work(pipe: Connection, path: Path, assignments: Assignments, kills: int, lea
     """Answer each batch, until the other end is gone."""
     for number in (signal.SIGINT, signal.SIGTERM):  # They reach the whole group, and the parent ends us in order.
         signal.signal(number, signal.SIG_IGN)
+    os.nice(WORKER_NICENESS)
     logging.basicConfig(format="soc-stream: %(message)s", level=logging.INFO)  # For the learners.
     with closing(sqlite3.connect(path, timeout=BUSY_TIMEOUT_S)) as db:
         shard = Shard(db, assignments, kills, learning)

@@ -17,8 +17,8 @@ from streamer.fleet.vehicle import Assignments
 
 log = logging.getLogger(__name__)
 
-# A batch takes a worker about a tenth of a second. A smaller one waits this long for company: each costs a wake-up.
-BATCH_ROWS, FEED_EVERY_S = 500, 0.1
+# A batch takes a worker about a fifth of a second. A smaller one waits this long for company: each costs a wake-up.
+BATCH_ROWS, FEED_EVERY_S = 1000, 0.1
 EXIT_TIMEOUT_S = 2.0
 # After this many deaths in a row with no answer between them, another try is pointless.
 MAX_DEATHS = 10
@@ -109,14 +109,14 @@ class Workers:
         self._deal(page, range(self._count))
 
     def feed(self, *, closing: bool) -> None:
-        """Call it only while nothing waits to be committed: a worker reads the saved states."""
-        while self._dead:
+        """A new worker starts from the journal, so it waits until that is up to date."""
+        while self._dead and not self._journal.waiting:
             k = self._dead.pop()
             self.all[k] = self._start(self.all[k].answered)
             for page in self._journal.pages():
                 self._deal(page, [k])
         now_s = time.monotonic()
-        for worker in self.all:
+        for worker in self.alive:
             worker.feed(now_s, self._last_page, closing=closing)
 
     def answer(self, worker: Worker) -> Answer | None:
