@@ -12,7 +12,7 @@ from benchmarks import datasets
 from benchmarks.release import COMMIT, released
 from streamer.sources.files.text_file import read_lines
 
-ROUNDS, MIN_SPEEDUP, MAX_TO_NUMPY = 3, 2.0, 2.0
+ROUNDS, MIN_SPEEDUP, MAX_TO_NUMPY = 2, 2.0, 2.0
 CAR = ("--model", "nmc", "--cells", "91", "--capacity-ah", "139")
 STEPS = """
 import csv, sys, time

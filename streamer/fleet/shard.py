@@ -77,7 +77,7 @@ class Shard:
         self._active: dict[str, _Active] = {}
         self._unsaved: dict[str, tuple[int, float]] = {}
         """The first page that each vehicle's saved state lacks, and when that was taken; the oldest first."""
-        self._swept_s = 0.0
+        self._swept_s, self._catching_up = 0.0, True
 
     def handle(self, batch: Batch, now_s: float) -> Answer:
         answer, heard = Answer(), dict[str, _Active]()
@@ -92,6 +92,11 @@ class Shard:
             if active.estimated_s == now_s:
                 self._state(name, active, now_s, answer)
             if active.unsaved_rows > MAX_UNSAVED_ROWS:
+                self._save(name, answer)
+        # Otherwise a fleet that keeps being killed young would have ever more to take again.
+        if self._catching_up and (not batch.pages or batch.pages[-1][0] > batch.answered):
+            self._catching_up = False
+            for name in [name for name, (page, _) in self._unsaved.items() if page <= batch.answered]:
                 self._save(name, answer)
         while self._unsaved and answer.unsaved_page is None:
             name, (page, since_s) = next(iter(self._unsaved.items()))

@@ -69,3 +69,13 @@ def test_no_payload_crashes_the_reader_or_a_vehicle(payload):
         rows, _ = Inputs([OWN_ROUTE], Assignments(MODEL).nameplate_for).read("van", OWN_ROUTE, payload, 1.8e9)
         for estimate in filter(None, map(vehicle.step, rows)):
             assert 0 <= json.loads(json.dumps(estimate, allow_nan=False))["soc_pct"] <= 100
+
+
+def test_samples_that_are_taken_again_give_nothing_and_are_saved_once_it_has_caught_up(tmp_path):
+    pages = [(k, 1.7e9, [("van", [(1.7e9 + k, 375.0, -2.0, 20.0, None, None)])]) for k in (1, 2)]
+    with open_journal(tmp_path) as journal:
+        ours = Shard(journal.db, Assignments(MODEL), 0)
+        old, new = (ours.handle(Batch([page], answered=1), 1.0) for page in pages)
+    assert (old.estimates, old.snapshots) == ([], [])
+    assert json.loads(new.estimates[0].removeprefix("van "))["seq"] == 1
+    assert [(name, page) for name, _, page in new.snapshots] == [("van", 2)]
