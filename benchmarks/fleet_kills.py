@@ -37,6 +37,7 @@ class Result:
 def trial(folder: Path, trip: Trip, kills: int, vehicles: int) -> Result:
     """Each vehicle sends its own stretch of the trip, a row for each second. Each blow falls while answers flow."""
     rng, received, turns = random.Random(0), list[bytes](), count()
+    taken: list[None] = []
     rows = list(zip(*(getattr(trip, key).tolist() for key in KEYS[1:4]), strict=True))
     sent: list[list[Sample]] = [[] for _ in range(vehicles)]
 
@@ -60,11 +61,14 @@ def trial(folder: Path, trip: Trip, kills: int, vehicles: int) -> Result:
     with Mosquitto(folder) as broker, subscribed(broker.port, "soc-stream/+/estimates", received.append):
         sender = paho.Client(CallbackAPIVersion.VERSION2)
         sender.reconnect_delay_set(1, 1)
+        sender.on_publish = lambda *_: taken.append(None)
         sender.connect(LOOPBACK, broker.port)
         sender.loop_start()
         fleet = start()
         try:
             for blow in range(kills):
+                # While it reconnects, paho lets new messages overtake waiting ones, which a fleet then drops as late.
+                wait_until(lambda: sender.is_connected() and len(taken) >= sum(map(len, sent)))
                 before = len(received)
                 send_for(0.1)
                 wait_until(lambda before=before: len(received) > before)  # type: ignore[misc]

@@ -17,8 +17,6 @@ def main() -> None:
         Path("/proc/self/oom_score_adj").write_text(FIRST_TO_GO)
     threading.Thread(target=_end_with_parent, daemon=True).start()
     logging.disable(logging.WARNING)
-    # Where pandas is installed, scikit-learn would load it for nothing, at a cost of 65 MB.
-    sys.modules["pandas"] = None  # type: ignore[assignment]
     from streamer.learning.attempt import attempt  # Loading scikit-learn takes seconds, which must be at low priority.
 
     attempt(Path(sys.argv[1]))
