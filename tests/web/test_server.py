@@ -49,6 +49,7 @@ def test_other_paths_and_methods_are_refused_and_a_failing_route_harms_no_other(
 
 
 def test_malformed_request_is_refused_and_not_logged(port, caplog):
+    caplog.set_level("INFO")  # A library in another test may have left the root logger at DEBUG.
     with socket.create_connection((LOOPBACK, port), 60) as client:
         client.sendall(b"\x16\x03 not http\r\n\r\n")
         assert b" 400 " in client.recv(100)
