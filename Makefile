@@ -38,6 +38,6 @@ $(VENV)/.installed: pyproject.toml $(VENV)/.created
 	touch $@
 
 # An edit to the estimator is compiled here. Until then it runs as plain Python.
-$(VENV)/.installed-dev: pyproject.toml $(wildcard streamer/estimation/*.py streamer/estimation/*/*.py) $(VENV)/.created
+$(VENV)/.installed-dev: pyproject.toml setup.py $(wildcard streamer/estimation/*.c streamer/estimation/*.py streamer/estimation/*/*.py) $(VENV)/.created
 	"$(BIN)/python" -m pip install --quiet --disable-pip-version-check --editable '.[$(EXTRAS)]' $(PINS)
 	touch $@ $(VENV)/.installed

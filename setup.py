@@ -1,4 +1,4 @@
-"""Compile the estimator's typed Python with mypyc. Where that cannot be done, the same source runs as it is."""
+"""Compile the estimator's typed Python with mypyc, and its kernel. Failing that, the source runs as it is."""
 
 import ast
 import os
@@ -8,28 +8,47 @@ import shutil
 import sysconfig
 from pathlib import Path
 
-from setuptools import setup
+from setuptools import Extension, setup
 
 compiled = runpy.run_path("streamer/estimation/compiled.py")
 NUMBER = re.compile(r"-?[\d.]+(e[-+]\d+)?")
 
 
-def with_final_constants(path: Path) -> str:
-    """A copy, line for line, with each numeric constant marked Final, so that the compiler need not look it up."""
-    lines = path.read_text(encoding="utf-8").splitlines()
+def final_constants(node: ast.Assign) -> str | None:
+    """Numeric constants marked Final, so that the compiler need not look them up."""
+    target, value = node.targets[0], node.value
+    if not isinstance(target, ast.Tuple):
+        pairs = [(target, ast.unparse(value))]
+    elif isinstance(value, ast.Tuple):
+        pairs = list(zip(target.elts, map(ast.unparse, value.elts), strict=True))
+    elif ast.unparse(value) == f"range({len(target.elts)})":
+        pairs = [(name, str(k)) for k, name in enumerate(target.elts)]
+    else:
+        return None
+    if not all(isinstance(name, ast.Name) and name.id.isupper() and NUMBER.fullmatch(text) for name, text in pairs):
+        return None
+    return "; ".join(f"{name.id}: Final = {text}" for name, text in pairs)
+
+
+def written_init(node: ast.ClassDef) -> str | None:
+    """A plain dataclass's __init__ on one line. The one that dataclasses make at run time is not compiled."""
+    fields = [each for each in node.body if isinstance(each, ast.AnnAssign)]
+    plain = all(each.value is None or isinstance(each.value, ast.Constant) for each in fields)
+    if not plain or list(map(ast.unparse, node.decorator_list)) != ["dataclass(slots=True)"]:
+        return None
+    body = "; ".join(f"self.{each.target.id} = {each.target.id}" for each in fields)
+    return f"    def __init__(self, {', '.join(map(ast.unparse, fields))}) -> None: {body}"
+
+
+def for_compiler(path: Path) -> str:
+    """A copy with the same meaning and the same line numbers, which compiles to faster code."""
+    lines = [*path.read_text(encoding="utf-8").splitlines(), ""]
     statements = ast.parse("\n".join(lines)).body
-    for node in (each for each in statements if isinstance(each, ast.Assign) and each.lineno == each.end_lineno):
-        target, value = node.targets[0], node.value
-        if not isinstance(target, ast.Tuple):
-            pairs = [(target, ast.unparse(value))]
-        elif isinstance(value, ast.Tuple):
-            pairs = list(zip(target.elts, map(ast.unparse, value.elts), strict=True))
-        elif ast.unparse(value) == f"range({len(target.elts)})":
-            pairs = [(name, str(k)) for k, name in enumerate(target.elts)]
-        else:
-            continue
-        if all(isinstance(name, ast.Name) and name.id.isupper() and NUMBER.fullmatch(text) for name, text in pairs):
-            lines[node.lineno - 1] = "; ".join(f"{name.id}: Final = {text}" for name, text in pairs)
+    for node in statements:
+        if isinstance(node, ast.Assign) and node.lineno == node.end_lineno:
+            lines[node.lineno - 1] = final_constants(node) or lines[node.lineno - 1]
+        elif isinstance(node, ast.ClassDef) and (init := written_init(node)):
+            lines[node.lineno - 2], lines[node.end_lineno] = "@dataclass(slots=True, init=False)", init
     lines[statements[0].end_lineno - 1] += "; from typing import Final"
     (copy := Path("build/final", path)).parent.mkdir(parents=True, exist_ok=True)
     copy.write_text("\n".join(lines), encoding="utf-8")
@@ -51,10 +70,11 @@ def extensions() -> list:
 
         flags = ["--config-file=", "--no-site-packages", "--ignore-missing-imports", "--follow-imports=silent"]
         paths = [str(path) for path in compiled["sources"]()]
-        flags += [flag for path in paths for flag in ("--shadow-file", path, with_final_constants(Path(path)))]
+        flags += [flag for path in paths for flag in ("--shadow-file", path, for_compiler(Path(path)))]
         found = mypycify([*flags, *paths], opt_level="2", debug_level="0", group_name=f"streamer.estimation.{name}")
     except (ImportError, SystemExit):
         return []
+    found.append(Extension("streamer.estimation._kernel", [str(compiled["KERNEL"])]))
     for extension in found:
         extension.optional = True
     return found

@@ -12,7 +12,11 @@ from pathlib import Path
 FOLDER = Path(__file__).parent
 # What runs every second. The public classes, the model and its file stay plain Python.
 PATTERNS = ("checks/[a-z]*.py", "filter/[a-z]*.py", "outlook/[a-z]*.py")
-MODULES = ("battery/circuit", "battery/features", "battery/forest", "counter", "fused", "judge", "tick")
+MODULES = (
+    *("battery/circuit", "battery/familiarity", "battery/features", "battery/forest"),
+    *("arithmetic", "counter", "fused", "judge", "tick"),
+)
+KERNEL = FOLDER / "_kernel.c"
 # With this set to anything, an install compiles nothing, and a run uses nothing compiled.
 PURE_VARIABLE = "SOC_STREAM_PURE"
 
@@ -23,7 +27,7 @@ def sources() -> list[Path]:
 
 def library_name() -> str:
     """It changes with any edit."""
-    return f"built_{zlib.crc32(b''.join(path.read_bytes() for path in sources())):08x}"
+    return f"built_{zlib.crc32(b''.join(path.read_bytes() for path in [*sources(), KERNEL])):08x}"
 
 
 def in_use() -> bool:

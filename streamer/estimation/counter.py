@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from streamer.estimation.types import percent
+from streamer.estimation.arithmetic import percent
 
 
 @dataclass(slots=True)

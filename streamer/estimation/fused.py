@@ -5,7 +5,7 @@ from streamer.estimation.battery.model import Model
 from streamer.estimation.checks.clock import Clock
 from streamer.estimation.checks.faults import Faults
 from streamer.estimation.checks.health import Health
-from streamer.estimation.checks.novelty import novelty, temperature_novelty
+from streamer.estimation.checks.novelty import error_factor, novelty, temperature_novelty
 from streamer.estimation.checks.screen import Admitted, Screen
 from streamer.estimation.counter import Counter
 from streamer.estimation.filter.ekf import Belief
@@ -58,13 +58,14 @@ class Fused:
         air_c = tick.reading.sample.ambient_temp_c
         above_air_c = 0.0 if air_c is None else min(tick.temp_c - air_c, MAX_ABOVE_AIR_C)
         factor, tick.unfamiliar = novelty(self.model.coverage, soc_pct, tick.reading.current_c, tick.temp_c)
-        tick.doubt = self.model.doubt(soc_pct, tick.temp_c, factor, above_air_c)
+        tick.doubt = error_factor(self.model, soc_pct, tick.temp_c, factor, above_air_c)
         tick.novelty = temperature_novelty(self.model.coverage, tick.temp_c)
         if tick.temp_guessed:
             tick.novelty, tick.doubt = NO_TEMP_DOUBT * tick.novelty, NO_TEMP_DOUBT * tick.doubt
-        tick.resistances = self.model.circuit.resistances(soc_pct, coldness(tick.temp_c))
-        self.screen.calibrate(tick.resistances)
-        faults = self.health.watch(tick, soc_pct, self.fusion.fade, given=self.counter.initial_soc_pct is not None)
+        resistances = self.model.circuit.resistances(soc_pct, coldness(tick.temp_c))
+        self.screen.calibrate(resistances)
+        given = self.counter.initial_soc_pct is not None
+        faults = self.health.watch(tick, soc_pct, resistances, self.fusion.fade, given=given)
         if faults.blind:
             self.features.forget_windows()
         return faults

@@ -1,8 +1,9 @@
 """The one place that turns a belief and the faults into bounds, status and reason."""
 
 from dataclasses import dataclass
-from math import copysign, exp, hypot
+from math import copysign, exp
 
+from streamer.estimation.arithmetic import norm, percent
 from streamer.estimation.battery.model import Battery, Model
 from streamer.estimation.battery.noise import NORMAL_SIGMAS
 from streamer.estimation.checks.faults import Faults
@@ -10,7 +11,7 @@ from streamer.estimation.checks.novelty import OUTSIDE
 from streamer.estimation.checks.screen import Admitted
 from streamer.estimation.filter.ekf import Belief
 from streamer.estimation.tick import Tick
-from streamer.estimation.types import Estimate, percent
+from streamer.estimation.types import Estimate, new_estimate
 
 # Samples further apart than this miss much of the load, so a start with no SOC is less sure: by up to this share, for
 # about this long. Chosen on thinned training trips.
@@ -39,14 +40,18 @@ class Verdict:
     reason: str | None
     jumped: bool = False
     """Whether charge has clearly moved in the last gap."""
-    also_pct: tuple[float, ...] = ()
+    also_low_pct: float = 100.0
+    also_high_pct: float = 0.0
     """SOCs that the bounds must reach as well."""
+
+    def reach(self, soc_pct: float) -> None:
+        self.also_low_pct, self.also_high_pct = min(self.also_low_pct, soc_pct), max(self.also_high_pct, soc_pct)
 
 
 def judge(model: Model, belief: Belief, faults: Faults, tick: Tick) -> Verdict:
     soc_pct, step_s = belief.soc_pct, tick.interval.counted_s
-    verdict = judge_plainly(soc_pct, hypot(model.noise.bound_sigmas * belief.sigma_pct, MIN_HALF_WIDTH_PCT), faults)
-    half_pct = hypot(verdict.half_width_pct, 0.0 if belief.search else faults.unsettled_pct)
+    verdict = judge_plainly(soc_pct, norm(model.noise.bound_sigmas * belief.sigma_pct, MIN_HALF_WIDTH_PCT), faults)
+    half_pct = norm(verdict.half_width_pct, 0.0 if belief.search else faults.unsettled_pct)
     if belief.cold_start_s is not None and step_s > SPARSE_S:
         half_pct *= 1 + SPARSE_WIDENING * (1 - SPARSE_S / step_s) * exp(-belief.cold_start_s / SPARSE_START_S)
     if faults.inverted or faults.misscaled or faults.impossible:
@@ -56,12 +61,13 @@ def judge(model: Model, belief: Belief, faults: Faults, tick: Tick) -> Verdict:
     verdict.jumped = abs(belief.jump_pct) > half_pct
     if faults.unconfirmed and belief.cold_start_s is None:
         half_pct += abs(belief.jump_pct)
-    also_pct = [soc_pct + faults.unproven_pct + copysign(half_pct, faults.unproven_pct)]
+    verdict.reach(soc_pct + faults.unproven_pct + copysign(half_pct, faults.unproven_pct))
     if belief.search:
-        also_pct += [belief.search.low_pct, belief.search.high_pct]
+        verdict.reach(belief.search.low_pct)
+        verdict.reach(belief.search.high_pct)
     if belief.search or model.spread.soc_pct:
-        also_pct.append(soc_pct + copysign(hypot(half_pct, AGED_SCALE * belief.scale_gain_pct), belief.scale_gain_pct))
-    verdict.half_width_pct, verdict.also_pct = half_pct, tuple(also_pct)
+        verdict.reach(soc_pct + copysign(norm(half_pct, AGED_SCALE * belief.scale_gain_pct), belief.scale_gain_pct))
+    verdict.half_width_pct = half_pct
     return verdict
 
 
@@ -83,11 +89,11 @@ def report(
     sample, soc_pct = reading.sample, verdict.soc_pct
     capacity_ah = battery.capacity_ah * (1 - belief.fade if belief else 1)
     factor = None if belief is None or is_sensor_fault(verdict.reason) else _capacity_factor(battery, belief)
-    return Estimate(
+    return new_estimate(
         elapsed_s=reading.elapsed_s,
         soc_pct=soc_pct,
-        soc_low_pct=percent(min([soc_pct - verdict.half_width_pct, *verdict.also_pct])),
-        soc_high_pct=percent(max([soc_pct + verdict.half_width_pct, *verdict.also_pct])),
+        soc_low_pct=percent(min(soc_pct - verdict.half_width_pct, verdict.also_low_pct)),
+        soc_high_pct=percent(max(soc_pct + verdict.half_width_pct, verdict.also_high_pct)),
         forest_soc_pct=None if forest_pct is None else percent(forest_pct),
         coulomb_soc_pct=coulomb_pct,
         voltage_v=sample.voltage_v,
@@ -112,8 +118,8 @@ def _capacity_factor(battery: Battery, belief: Belief) -> float | None:
         return None
     low_pct, high_pct = battery.coverage.soc_pct
     unseen = max(1 - (high_pct - low_pct) / 100, 0.0)
-    of_model = hypot(SLOPE_PER_SPREAD * battery.spread.soc_pct, UNSEEN_STRETCH * unseen, RESTED_SHARE)
-    sigma = hypot(belief.scale_sigma * (1 - belief.fade), of_model)
+    of_model = norm(SLOPE_PER_SPREAD * battery.spread.soc_pct, UNSEEN_STRETCH * unseen, RESTED_SHARE)
+    sigma = norm(belief.scale_sigma * (1 - belief.fade), of_model)
     return exp(NORMAL_SIGMAS * sigma) if sigma < MAX_CAPACITY_SIGMA else None
 
 
@@ -141,4 +147,6 @@ def _reason(faults: Faults) -> str | None:
         return "the voltage does not follow the counted charge: check the current sensor, and --capacity-ah"
     if faults.misfit:
         return MISFIT
-    return "; ".join(filter(None, (NO_TEMP if faults.no_temp else None, faults.unfamiliar))) or None
+    if faults.no_temp:
+        return f"{NO_TEMP}; {faults.unfamiliar}" if faults.unfamiliar else NO_TEMP
+    return faults.unfamiliar

@@ -6,12 +6,13 @@ The tables here are the format. Each maps a stored name, which never changes, to
 import json
 import zlib
 from collections.abc import Callable, Mapping
-from functools import cache
+from contextlib import suppress
 from operator import attrgetter
 from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
+import orjson
 
 from streamer.estimation.battery.features import HYSTERESIS, TERMS, Array
 from streamer.estimation.battery.model import SAME_CAPACITY_SHARE
@@ -117,8 +118,7 @@ def pack_state(
         if method.fusion.search:
             head["search"] = _read(stages, SEARCH)
             arrays += SEARCH_ARRAYS
-    # A caller's samples may hold NumPy's numbers.
-    body = json.dumps(head, default=np.generic.item, separators=(",", ":")).encode() + b"\n"
+    body = _encoded(head) + b"\n"
     body += b"".join(attrgetter(home)(stages).astype("<f8").tobytes() for home in arrays)
     return zlib.crc32(body).to_bytes(CHECKSUM_BYTES) + body
 
@@ -134,6 +134,15 @@ def unpack_state(snapshot: bytes, new_method: Callable[[], Method], any_model: b
         raise
     except (KeyError, TypeError, ValueError):
         raise InputError(DAMAGED) from None
+
+
+def _encoded(head: dict[str, Any]) -> bytes:
+    """orjson is ten times as fast, but would turn an infinity into null, and refuses some names."""
+    with suppress(TypeError):
+        if orjson.loads(line := orjson.dumps(head)) == head:
+            return line
+    # A caller's samples may hold NumPy's numbers.
+    return json.dumps(head, default=np.generic.item, separators=(",", ":")).encode()
 
 
 def _unpack(body: bytes, new_method: Callable[[], Method], any_model: bool) -> State:
@@ -209,7 +218,7 @@ def _stages(clock: Clock, method: Method) -> SimpleNamespace:
 
 def _read(root: object, layout: Layout) -> dict[str, Any]:
     stored: dict[str, Any] = {}
-    for tables, keys, getter in _by_table(tuple(layout.items())):
+    for tables, keys, getter in _READERS[id(layout)]:
         table = stored
         for part in tables:
             table = table.setdefault(part, {})
@@ -217,11 +226,10 @@ def _read(root: object, layout: Layout) -> dict[str, Any]:
     return stored
 
 
-@cache
-def _by_table(layout: tuple[tuple[str, str], ...]) -> list[tuple[list[str], list[str], Callable[[object], Any]]]:
+def _by_table(layout: Layout) -> list[tuple[list[str], list[str], Callable[[object], Any]]]:
     """A state is stored at every gap, so each table's values are fetched in one call."""
     grouped: dict[str, dict[str, str]] = {}
-    for name, home in layout:
+    for name, home in layout.items():
         tables, _, key = name.rpartition(".")
         grouped.setdefault(tables, {})[key] = home
     # The last name makes the result a tuple even for one key.
@@ -229,6 +237,12 @@ def _by_table(layout: tuple[tuple[str, str], ...]) -> list[tuple[list[str], list
         (tables.split(".") if tables else [], list(homes), attrgetter(*homes.values(), "__class__"))
         for tables, homes in grouped.items()
     ]
+
+
+_READERS = {
+    id(layout): _by_table(layout)
+    for layout in (FUSED[STATE_VERSION], PUBLISHED[STATE_VERSION], SEARCH, OUTLOOK, PUT_OFF, SUSPECT)
+}
 
 
 def _write(root: object, layout: Layout, stored: Any) -> None:

@@ -1,6 +1,6 @@
 """What the stages of the fused estimator pass on, once a second."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from streamer.estimation.battery.features import Interval
 from streamer.estimation.checks.screen import Admitted
@@ -24,5 +24,3 @@ class Tick:
     """How the input lies far outside that data, if it does."""
     doubt: float = 1.0
     """The factor on those errors, all things considered."""
-    resistances: list[float] = field(default_factory=list)
-    """The circuit's, at the predicted SOC."""

@@ -3,6 +3,9 @@
 from dataclasses import dataclass
 from typing import Literal
 
+from streamer.estimation.arithmetic import percent as percent
+from streamer.estimation.frozen import maker
+
 Status = Literal["ok", "degraded", "stale"]
 
 
@@ -47,6 +50,4 @@ class Estimate:
     """The capacity's 95 % bounds, once it has been measured."""
 
 
-def percent(value: float) -> float:
-    """The nearest value from 0 to 100."""
-    return 0.0 if value < 0 else 100.0 if value > 100 else value
+new_sample, new_estimate = maker(Sample), maker(Estimate)

@@ -6,14 +6,15 @@ from fnmatch import fnmatchcase
 from math import inf, nan
 from typing import Any
 
+from streamer.estimation.arithmetic import rounded
 from streamer.estimation.battery.model import Battery
 from streamer.estimation.errors import InputError
 from streamer.estimation.estimator import Estimator
-from streamer.estimation.types import Sample
+from streamer.estimation.types import new_sample
 from streamer.learning.learner import Learner
 from streamer.records.nameplate import Nameplate
 from streamer.records.payload import Payload, PayloadBuilder
-from streamer.records.reading import Reading, Silence
+from streamer.records.reading import Reading, Silence, new_reading
 from streamer.records.settings import DEFAULT_MAX_ERROR_PCT, DEFAULT_TARGET_SOC_PCT
 from streamer.tracker import Tracker
 
@@ -73,8 +74,8 @@ class Vehicle:
             self.late += 1
             return None
         # In whole microseconds from the first, as a replay has it.
-        sample = Sample(round(time_s - self._origin_s, 6), voltage_v, current_a, battery_c, ambient_c)
-        reading = Reading(sample, soc_pct, time_s, any(filled))
+        sample = new_sample(rounded(time_s - self._origin_s, 6), voltage_v, current_a, battery_c, ambient_c)
+        reading = new_reading(sample, soc_pct, time_s, any(filled))
         if self.learner and not again:
             self.learner.hear(reading)
         return self.tracker.step(reading)

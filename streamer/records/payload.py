@@ -5,6 +5,9 @@ import math
 from dataclasses import dataclass, field
 from typing import TypedDict
 
+import orjson
+
+from streamer.estimation.arithmetic import rounded, rounded_or_none
 from streamer.estimation.judge import is_sensor_fault
 from streamer.estimation.outlook.activity import Doing
 from streamer.estimation.outlook.outlook import Outlook
@@ -77,50 +80,50 @@ class PayloadBuilder:
         scale = 10.0**SOC_DECIMALS
         low_pct = math.floor(estimate.soc_low_pct * scale) / scale
         high_pct = math.ceil(estimate.soc_high_pct * scale) / scale
-        soc_pct = round(estimate.soc_pct, SOC_DECIMALS)
+        soc_pct = rounded(estimate.soc_pct, SOC_DECIMALS)
         # From the figures as they are published, so that a subscriber who checks comes to the same answer.
-        error_pct = round(max(soc_pct - low_pct, high_pct - soc_pct), SOC_DECIMALS)
-        bms_pct = _rounded(reading.reference_soc_pct, SOC_DECIMALS)
+        error_pct = rounded(max(soc_pct - low_pct, high_pct - soc_pct), SOC_DECIMALS)
+        bms_pct = rounded_or_none(reading.reference_soc_pct, SOC_DECIMALS)
         if bms_pct is not None and not MIN_SOC_PCT <= bms_pct <= MAX_SOC_PCT:
             bms_pct = None
         display, outlook = self.nameplate.display, None if is_sensor_fault(estimate.reason) else outlook
         soh_pct, soh_low_pct, soh_high_pct = self._health_pct(estimate)
         to_target_s = outlook.time_to_target_s(soc_pct, self.target_soc_pct) if outlook else None
         to_empty_s = outlook.time_to_empty_s(soc_pct, display.empty_pct if display else 0.0) if outlook else None
-        payload = Payload(
-            schema=SCHEMA,
-            vehicle=self.vehicle,
-            seq=self.next_seq,
-            time=round(time_s, 3),
-            elapsed_s=round(estimate.elapsed_s, 6),
-            soc_pct=soc_pct,
-            soc_low_pct=low_pct,
-            soc_high_pct=high_pct,
-            forest_soc_pct=_rounded(estimate.forest_soc_pct, SOC_DECIMALS),
-            coulomb_soc_pct=_rounded(estimate.coulomb_soc_pct, SOC_DECIMALS),
-            bms_soc_pct=bms_pct,
-            bms_disagrees=None if bms_pct is None else self._disagrees(low_pct <= bms_pct <= high_pct, estimate),
+        payload: Payload = {
+            "schema": SCHEMA,
+            "vehicle": self.vehicle,
+            "seq": self.next_seq,
+            "time": rounded(time_s, 3),
+            "elapsed_s": rounded(estimate.elapsed_s, 6),
+            "soc_pct": soc_pct,
+            "soc_low_pct": low_pct,
+            "soc_high_pct": high_pct,
+            "forest_soc_pct": rounded_or_none(estimate.forest_soc_pct, SOC_DECIMALS),
+            "coulomb_soc_pct": rounded_or_none(estimate.coulomb_soc_pct, SOC_DECIMALS),
+            "bms_soc_pct": bms_pct,
+            "bms_disagrees": None if bms_pct is None else self._disagrees(low_pct <= bms_pct <= high_pct, estimate),
             # These keep enough decimals for a single cell as well as a pack.
-            voltage_v=_rounded(estimate.voltage_v, 5),
-            current_a=_rounded(estimate.current_a, 5),
-            battery_temp_c=_rounded(estimate.battery_temp_c, 3),
-            ambient_temp_c=_rounded(estimate.ambient_temp_c, 3),
-            capacity_ah=_rounded(estimate.capacity_ah, 4),
-            energy_kwh=_rounded(estimate.energy_kwh, 6),
-            current_offset_a=_rounded(estimate.current_offset_a, 4),
-            rejected_samples=estimate.rejected_samples,
-            status=estimate.status,
-            reason=estimate.reason,
-            model=estimate.model or None,
-            trusted=estimate.status == "ok" and bool(error_pct <= self.max_error_pct),
-            activity=outlook.activity.doing if outlook else None,
-            display_soc_pct=round(display.shown_pct(soc_pct), SOC_DECIMALS) if display else None,
-            soh_pct=soh_pct,
-            soh_low_pct=soh_low_pct,
-            soh_high_pct=soh_high_pct,
-            time_to_target_s=_rounded(to_target_s, 0),
-            time_to_empty_s=_rounded(to_empty_s, 0),
-        )
+            "voltage_v": rounded_or_none(estimate.voltage_v, 5),
+            "current_a": rounded_or_none(estimate.current_a, 5),
+            "battery_temp_c": rounded_or_none(estimate.battery_temp_c, 3),
+            "ambient_temp_c": rounded_or_none(estimate.ambient_temp_c, 3),
+            "capacity_ah": rounded_or_none(estimate.capacity_ah, 4),
+            "energy_kwh": rounded_or_none(estimate.energy_kwh, 6),
+            "current_offset_a": rounded_or_none(estimate.current_offset_a, 4),
+            "rejected_samples": estimate.rejected_samples,
+            "status": estimate.status,
+            "reason": estimate.reason,
+            "model": estimate.model or None,
+            "trusted": estimate.status == "ok" and bool(error_pct <= self.max_error_pct),
+            "activity": outlook.activity.doing if outlook else None,
+            "display_soc_pct": rounded(display.shown_pct(soc_pct), SOC_DECIMALS) if display else None,
+            "soh_pct": soh_pct,
+            "soh_low_pct": soh_low_pct,
+            "soh_high_pct": soh_high_pct,
+            "time_to_target_s": rounded_or_none(to_target_s, 0),
+            "time_to_empty_s": rounded_or_none(to_empty_s, 0),
+        }
         self.next_seq += 1
         return payload
 
@@ -129,7 +132,7 @@ class PayloadBuilder:
         if not (low_ah and high_ah and rated_ah):
             return None, None, None
         share = 100 / rated_ah
-        return round(share * estimate.capacity_ah, 2), round(share * low_ah, 2), round(share * high_ah, 2)
+        return rounded(share * estimate.capacity_ah, 2), rounded(share * low_ah, 2), rounded(share * high_ah, 2)
 
     def _disagrees(self, inside: bool, estimate: Estimate) -> bool:
         if inside:
@@ -149,11 +152,8 @@ def as_stale(payload: Payload, reason: str) -> Payload:
 
 
 def to_json(payload: Payload) -> str:
-    """Encode a payload as one line of strict JSON."""
-    return _ENCODER.encode(payload)
-
-
-def _rounded(value: float | None, decimals: int) -> float | None:
-    if value is None or not math.isfinite(value):
-        return None
-    return round(value, decimals) + 0.0  # Adding 0.0 turns -0.0 into 0.0.
+    """Encode a payload as one line of strict JSON, in ASCII."""
+    try:
+        return orjson.dumps(payload).decode("ascii")
+    except (TypeError, UnicodeDecodeError):  # A name beyond ASCII, or one of NumPy's numbers.
+        return _ENCODER.encode(payload)

@@ -3,6 +3,7 @@
 import time
 from dataclasses import dataclass
 
+from streamer.estimation.frozen import maker
 from streamer.estimation.types import Sample
 
 # A reference counted against nominal capacity overshoots its ends a little; beyond this it is a marker or a scale.
@@ -18,6 +19,9 @@ class Reading:
     unix_time_s: float | None = None
     filled: bool = False
     """Whether it only fills the time between two reports of a gateway. It is counted, and not published."""
+
+
+new_reading = maker(Reading)
 
 
 @dataclass(frozen=True, slots=True)

@@ -7,6 +7,7 @@ import logging
 import os
 import select
 import shutil
+import stat
 import tempfile
 from collections.abc import AsyncIterator, Iterable, Iterator
 from contextlib import ExitStack, asynccontextmanager, contextmanager
@@ -34,7 +35,7 @@ class FileSink:
         self._is_csv = target.lower().endswith(".csv")
         self._fd: int | None = None
         self._columns: list[str] = []
-        self._failing = False
+        self._failing = self._may_block = False
 
     async def send(self, payload: Payload) -> None:
         """Write one line. Unless it appends, the first one replaces what the file held."""
@@ -42,7 +43,7 @@ class FileSink:
         try:
             if self._fd is None:
                 self._fd = STDOUT_FD if is_stdout(self._target) else self._open()
-                self._columns = list(payload)
+                self._columns, self._may_block = list(payload), not stat.S_ISREG(os.fstat(self._fd).st_mode)
                 if self._is_csv and self._append and os.fstat(self._fd).st_size:
                     self._follow_header()
                 elif self._is_csv:
@@ -50,7 +51,8 @@ class FileSink:
             text += _csv_line(map(payload.get, self._columns)) if self._is_csv else to_json(payload) + "\n"
             data = text.encode()
             while data:
-                await _writable(self._fd)
+                if self._may_block:
+                    await _writable(self._fd)
                 data = data[os.write(self._fd, data) :]
         except BrokenPipeError:
             raise

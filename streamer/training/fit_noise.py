@@ -20,11 +20,9 @@ from streamer.estimation.battery.noise import (
     VOLTAGE_HORIZONS,
     Horizon,
     Noise,
-    forest_bases,
-    voltage_bases,
 )
-from streamer.estimation.checks.novelty import novelty
-from streamer.estimation.filter.evidence import secant_v
+from streamer.estimation.checks.novelty import error_factor, novelty
+from streamer.estimation.filter.evidence import forest_bases, secant_v, voltage_bases
 from streamer.training.fit_forest import forest_problem
 from streamer.training.passages import Rows
 
@@ -82,7 +80,7 @@ def _draw(model: Model, rows: Rows) -> Draw:
         curves, now = model.circuit.curves(frame), frame[0].tolist()
         temp_c = (now[WARMTH] + 1) * REFERENCE_TEMP_C
         doubt, _ = novelty(model.coverage, soc_pct, now[CURRENT], temp_c)
-        doubt = model.doubt(soc_pct, temp_c, doubt, above_air_c)
+        doubt = error_factor(model, soc_pct, temp_c, doubt, above_air_c)
         expected_v = value_at(curves[0].tolist(), soc_pct)
         slope_v = secant_v(curves[BASE_ROW].tolist(), soc_pct, 2 * GRID_STEP_PCT, soc_pct)
         resistances = model.circuit.resistances(soc_pct, coldness(temp_c))

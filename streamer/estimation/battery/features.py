@@ -4,28 +4,30 @@ Voltage is per cell and current is in C (multiples of the capacity), so that one
 """
 
 from dataclasses import dataclass, field
-from math import asinh, exp, expm1
-from struct import Struct
-from typing import TypeAlias
+from math import asinh, exp
+from typing import Final, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
+
+from streamer.estimation.arithmetic import filled
+from streamer.estimation.kernel import blend
 
 Array: TypeAlias = NDArray[np.float64]
 
 # Slowest polling seen in phone apps is 17 s; past this the current in between is unknown.
 MAX_COUNTED_GAP_S = 30.0
-PCT_PER_C_SECOND = 100 / 3600
+PCT_PER_C_SECOND: Final = 100 / 3600
 # Time constants of the RC pairs, a factor of five apart: from charge transfer to diffusion.
-RC_TAUS_S = (2.0, 10.0, 50.0, 250.0, 1500.0)
+RC_TAUS_S: Final[tuple[float, ...]] = (2.0, 10.0, 50.0, 250.0, 1500.0)
 # How much of the first current each pair is taken to have seen already: a log rarely starts at rest.
-RC_START_SHARES = (0.9, 0.5, 0.2, 0.05, 0.0)
+RC_START_SHARES: Final[tuple[float, ...]] = (0.9, 0.5, 0.2, 0.05, 0.0)
 # A log that joins a drive was probably loaded before as it is since. So each pair is also taken to have seen this share
 # of the mean current since the start, a mean that counts MEAN_PRIOR_S of rest besides.
 RC_PAST_SHARES, MEAN_PRIOR_S = (0.0, 0.3, 0.7, 0.85, 0.7), 60.0
 # A first current outside this range shows that it did join one; inside, this chance is left.
 IDLE_C, IDLE_JOINED_CHANCE = (-0.35, 0.02), 0.15
-WINDOWS_S = (10.0, 60.0, 300.0, 1500.0)
+WINDOWS_S: Final[tuple[float, ...]] = (10.0, 60.0, 300.0, 1500.0)
 REFERENCE_TEMP_C = 25.0
 # Resistance goes roughly as g = exp(-0.03 (T - 25)); the fit mixes 1, g and g^2 to get each pair's own rate.
 COLDNESS_PER_C = 0.03
@@ -37,13 +39,11 @@ HYSTERESIS_SWING_PCT = 4.0
 CHARGING_PAIR = 3
 
 # The columns of a frame. The first TERMS are what the circuit's voltage is linear in; see `circuit_terms`.
-LOADS = 1 + len(RC_TAUS_S)
+LOADS: Final = 1 + len(RC_TAUS_S)
 CURRENT, WARMTH = 1, 1 + 3 * LOADS + 2 * BENT_LOADS
 HYSTERESIS, CHARGING, TERMS = range(WARMTH + 2, WARMTH + 5)
 VOLTAGE, COUNT, AGE, FIRST_FLOW = range(TERMS, TERMS + 4)
 FRAME_SHAPE = (1 + len(WINDOWS_S), TERMS + 4)
-_FIRST_ROW_ONLY = [1.0] + [0.0] * (FRAME_SHAPE[0] ** 2 - 1)
-_ROW, _MIXING = Struct(f"{FRAME_SHAPE[1]}d"), Struct(f"{len(_FIRST_ROW_ONLY)}d")
 
 
 def coldness(temp_c: float) -> float:
@@ -127,18 +127,14 @@ class RollingFeatures:
         """Bring `frame` up to date, and return what happened since the last tick."""
         interval, self.interval = self.interval, Interval()
         # Exponential means, each divided by its own total weight so that a young window is not pulled towards 0.
-        mixing, weights, step_s = _FIRST_ROW_ONLY.copy(), self.window_weights, max(interval.counted_s, 0.5)
-        rows = len(weights) + 1
-        for k in range(1, rows):
-            share = -expm1(-step_s / WINDOWS_S[k - 1])
-            weights[k - 1] += share * (1 - weights[k - 1])
-            mixing[k * rows] = gain = share / weights[k - 1]
-            mixing[k * rows + k] = 1 - gain
+        gains, weights, step_s = [], self.window_weights, max(interval.counted_s, 0.5)
+        for k, window_s in enumerate(WINDOWS_S):
+            share = filled(step_s / window_s)
+            weights[k] += share * (1 - weights[k])
+            gains.append(share / weights[k])
         now = circuit_terms(self._likely_loads(), temp_c, self.hysteresis)
         now += [cell_v, self.count_pct, self.age_s, self.first_flow]
-        # NumPy takes three times as long to read a list.
-        _ROW.pack_into(self.frame.data, 0, *now)
-        self.frame = np.ndarray((rows, rows), float, _MIXING.pack(*mixing)).dot(self.frame)
+        blend(self.frame, now, gains)
         return interval
 
     def forget_windows(self) -> None:
@@ -168,7 +164,7 @@ class RollingFeatures:
         # The exact response of an RC pair to a current that runs in a straight line between the samples.
         for k in range(1, len(loads)):
             tau_s = RC_TAUS_S[k - 1]
-            share = -expm1(-step_s / tau_s)
+            share = filled(step_s / tau_s)
             loads[k] += share * (before_c - loads[k]) + change_c * (1 - share * tau_s / step_s)
             self.unseen[k - 1] *= 1 - share
 
@@ -186,5 +182,5 @@ class RollingFeatures:
         self.forget_windows()
         self.loads[0] = current_c
         for k, (tau_s, share) in enumerate(zip(RC_TAUS_S, RC_START_SHARES, strict=True), 1):
-            self.loads[k] += -expm1(-gap_s / tau_s) * (share * current_c - self.loads[k])
-            self.unseen[k - 1] = -expm1(-gap_s / tau_s) * joined * RC_PAST_SHARES[k - 1]
+            self.loads[k] += filled(gap_s / tau_s) * (share * current_c - self.loads[k])
+            self.unseen[k - 1] = filled(gap_s / tau_s) * joined * RC_PAST_SHARES[k - 1]

@@ -1,7 +1,6 @@
 """A random forest in flat arrays. It learns what the circuit gets wrong, so it need not extrapolate the SOC itself."""
 
 from dataclasses import dataclass, field
-from itertools import pairwise
 from math import sqrt
 from typing import Any
 
@@ -21,6 +20,7 @@ from streamer.estimation.battery.features import (
     WINDOWS_S,
     Array,
 )
+from streamer.estimation.kernel import lay_out, take, walk
 
 LEAF = -1
 # The row of a frame whose implied SOC the forest corrects: the 60 s mean.
@@ -57,12 +57,28 @@ for _k, (_plus, _minus) in enumerate(_INPUTS.values()):
     if _minus is not None:
         _SELECTION[_minus, _k] = -1.0
 _CAPS = np.array([MAX_AGE_S if name == "elapsed time" else np.inf for name in INPUT_NAMES])
+# The same for one frame: the values that are used, and where each input's two lie among them.
+_USED = sorted({*range(_ROWS), *np.flatnonzero(_SELECTION.any(axis=1)).tolist()})
+_CELLS: tuple[int, ...] = tuple(at - _ROWS for at in _USED[_ROWS:])
+_PLUS = [_USED.index(plus) for plus, _ in _INPUTS.values()]
+_LESS = [(k, _USED.index(minus)) for k, (_, minus) in enumerate(_INPUTS.values()) if minus is not None]
+_AGE = INPUT_NAMES.index("elapsed time")
 
 
 def forest_inputs(frames: Array, implied_pct: Array) -> NDArray[np.float32]:
     """The values named by INPUT_NAMES, in the single precision that scikit-learn splits on."""
     values = np.concatenate((implied_pct, frames.reshape(*frames.shape[:-2], -1)), axis=-1)
     return np.asarray(np.minimum(values @ _SELECTION, _CAPS), dtype=np.float32)
+
+
+def frame_inputs(frame: Array, implied_pct: list[float]) -> list[float]:
+    """`forest_inputs` for one frame, not yet rounded."""
+    values: list[float] = implied_pct + take(frame, _CELLS)
+    inputs = [values[at] for at in _PLUS]
+    for k, at in _LESS:
+        inputs[k] -= values[at]
+    inputs[_AGE] = min(inputs[_AGE], MAX_AGE_S)
+    return inputs
 
 
 @mypyc_attr(native_class=False)
@@ -82,36 +98,16 @@ class Forest:
         return Forest, (self.roots, self.feature, self.value, self.right)
 
     @property
-    def trees(self) -> list[Any]:
-        """Each node as (input, threshold, left, right), or a leaf's answer. Python walks these faster than arrays."""
+    def trees(self) -> Any:
         if not self._trees:
-            starts = sorted({*self.roots.tolist(), len(self.value)})
-            ends = dict(pairwise(starts))
-            self._trees.extend([self._unpacked(root, ends[root]) for root in self.roots.tolist()])
-        return self._trees
-
-    def _unpacked(self, root: int, end: int) -> Any:
-        """One tree at a time, which keeps the peak of memory low."""
-        nodes: list[Any] = self.value[root:end].astype(np.float64).tolist()
-        feature, right = self.feature[root:end].tolist(), (self.right[root:end] - root).tolist()
-        for k in np.flatnonzero(self.feature[root:end] >= 0)[::-1].tolist():
-            nodes[k] = (feature[k], nodes[k], nodes[k + 1], nodes[right[k]])
-        return nodes[0]
+            self._trees.append(lay_out(self.roots, self.feature, self.value, self.right))
+        return self._trees[0]
 
     def predict(self, inputs: list[float]) -> tuple[float, float]:
         """The mean of the trees' answers, and their standard deviation."""
-        total = squares = 0.0
-        for node in self.trees:
-            while type(node) is tuple:
-                split: tuple[Any, ...] = node
-                k: int = split[0]
-                threshold: float = split[1]
-                node = split[2] if inputs[k] <= threshold else split[3]
-            answer: float = node
-            total += answer
-            squares += answer * answer
-        mean = total / len(self.roots)
-        return mean, sqrt(max(squares / len(self.roots) - mean * mean, 0.0))
+        (total, squares), count = walk(self.trees, inputs), len(self.roots)
+        mean = total / count
+        return mean, sqrt(max(squares / count - mean * mean, 0.0))
 
     def is_sound(self, input_count: int) -> bool:
         """Whether every walk from a root ends at a leaf of its own tree."""

@@ -9,13 +9,11 @@ from typing import Any, Self
 
 from streamer.estimation.battery.circuit import PLATEAU_V, Circuit
 from streamer.estimation.battery.familiarity import Familiarity
-from streamer.estimation.battery.features import HYSTERESIS, Array, coldness
+from streamer.estimation.battery.features import HYSTERESIS, Array
 from streamer.estimation.battery.forest import Forest
 from streamer.estimation.battery.noise import Noise, Spread
 
 Range = tuple[float, float]
-# A pack this much warmer than the air has twice the variance in its errors. Chosen by cross-validation.
-BUSY_C = 7.0
 # Rated and usable capacity differ by up to this much.
 SAME_CAPACITY_SHARE = 0.1
 # Up to an error of this many points, a straightened curve serves even on a plateau, as it does in a laboratory.
@@ -125,16 +123,6 @@ class Model(Battery):
         """Whether its curve has a plateau on which its errors are worth many points, as that of any LFP pack has."""
         slope_v = self.circuit.typical_slope_v(*self.coverage.soc_pct)
         return bool(slope_v < PLATEAU_V and hypot(self.noise.level_v, self.spread.cell_v) > FLAT_ERROR_PCT * slope_v)
-
-    def doubt(self, soc_pct: float, temp_c: float, novelty: float, above_air_c: float) -> float:
-        """The factor on the fitted errors.
-
-        They grow where training data is scarce, with resistance in the cold, and when the pack is warmer than the air,
-        which tells of a recent charge or drive.
-        """
-        scarcity = self.familiarity.doubt(soc_pct, temp_c) + novelty - 1
-        history = hypot(1.0, above_air_c / BUSY_C) if above_air_c > 0 else 1.0
-        return scarcity * history * coldness(temp_c) / coldness(self.coverage.typical_temp_c)
 
     def _identity(self) -> tuple[str, Array]:
         return "", self.forest.value

@@ -24,30 +24,16 @@ class Horizon:
 # Chosen by cross-validation over the training sets: about one discharge, a few minutes of driving, one manoeuvre.
 LONG, MEDIUM, SHORT = Horizon(1e6, 100.0), Horizon(3600.0, 3.2), Horizon(60.0)
 # The fast pairs forget their unknown start within seconds; these three do not.
-SLOW_PAIRS = (2, 3, 4)
+FAST_PAIRS = 2
+SLOW_PAIRS = range(FAST_PAIRS, len(RC_TAUS_S))
 
 VOLTAGE_HORIZONS = (LONG,) * 4 + (MEDIUM,) * 3 + (SHORT, *(Horizon(RC_TAUS_S[k]) for k in SLOW_PAIRS))
 FOREST_HORIZONS = (LONG, LONG, MEDIUM, MEDIUM)
-START_ERRORS = range(len(VOLTAGE_HORIZONS) - len(SLOW_PAIRS), len(VOLTAGE_HORIZONS))
+VOLTAGE_STATES = len(VOLTAGE_HORIZONS)
+FOREST_STATES = len(FOREST_HORIZONS)
+START_ERRORS = list(range(VOLTAGE_STATES - len(SLOW_PAIRS), VOLTAGE_STATES))
 # Each list of bases ends with those of the errors that are new every second.
-VOLTAGE_SIZES, FOREST_SIZES = len(VOLTAGE_HORIZONS) + 3, len(FOREST_HORIZONS) + 2
-
-
-def voltage_bases(slope_v: float, drop_v: float, loads: list[float], resistances: list[float]) -> list[float]:
-    """The circuit errs by a shift in SOC, a shift in voltage, a share of its drop, and its pairs' unknown start."""
-    slow_drop_v = resistances[-2] * loads[-2] + resistances[-1] * loads[-1]
-    return [
-        *(slope_v, 1.0, drop_v, slow_drop_v),
-        *(slope_v, 1.0, drop_v),
-        drop_v,
-        *resistances[1 + SLOW_PAIRS[0] :],
-        *(slope_v, 1.0, drop_v),
-    ]
-
-
-def forest_bases(tree_spread_pct: float, slope_v: float) -> list[float]:
-    """The forest errs by a shift in SOC and one in voltage, and for a while by more where its trees disagree."""
-    return [1.0, 1 / slope_v, *(1.0, tree_spread_pct) * 2]
+VOLTAGE_SIZES, FOREST_SIZES = VOLTAGE_STATES + 3, FOREST_STATES + 2
 
 
 @dataclass(frozen=True, slots=True)

@@ -1,8 +1,9 @@
 """Voltage against counted charge, over about twenty minutes. It needs no lively drive, so it works in a charge."""
 
 from dataclasses import dataclass
-from math import exp, expm1, hypot
+from math import exp
 
+from streamer.estimation.arithmetic import filled, norm
 from streamer.estimation.battery.noise import Spread
 from streamer.estimation.checks.change import Change
 
@@ -44,21 +45,20 @@ class Audit:
 
     def watch(self, change: Change, step_s: float, wander_v: float, spread: Spread) -> None:
         """`wander_v` is how far the model's own errors may move the voltage in that time."""
-        kept, share = exp(-step_s / MEMORY_S), -expm1(-min(step_s, SMOOTHING_S / 2) / SMOOTHING_S)
+        kept, share = exp(-step_s / MEMORY_S), filled(min(step_s, SMOOTHING_S / 2) / SMOOTHING_S)
         self.measured_v = kept * self.measured_v + change.measured_v
         self.by_load_v = kept * self.by_load_v + change.by_load_v
         self.by_charge_v = kept * self.by_charge_v + change.by_charge_v
         self.unseen_v *= kept
-        self.miscount_v = hypot(kept * self.miscount_v, change.miscount_v)
+        self.miscount_v = norm(kept * self.miscount_v, change.miscount_v)
         modelled_v = self.by_load_v + self.by_charge_v
         self.drift_v += share * (self.measured_v - modelled_v - self.drift_v)
         self.load_v += share * (abs(self.by_load_v) - self.load_v)
         self.jitter_v += share * (abs(change.by_load_v) * min(step_s / SPARSE_S, 1.0) - self.jitter_v)
-        load_v = hypot(LOAD_SHARE, spread.resistance_share) * self.load_v
-        charge_v = hypot(CHARGE_SHARE, 2 * spread.capacity_share) * self.by_charge_v
-        sigma_v = hypot(
-            LEAST_V, wander_v, self.unseen_v, self.miscount_v, JITTER_SHARE * self.jitter_v, load_v, charge_v
-        )
+        load_v = norm(LOAD_SHARE, spread.resistance_share) * self.load_v
+        charge_v = norm(CHARGE_SHARE, 2 * spread.capacity_share) * self.by_charge_v
+        own_v = norm(LEAST_V, wander_v, self.unseen_v, self.miscount_v)
+        sigma_v = norm(own_v, JITTER_SHARE * self.jitter_v, load_v, charge_v)
         self.disagrees = abs(self.drift_v) > sigma_v * (AGREE_SIGMAS if self.disagrees else DISAGREE_SIGMAS)
         ratio = self.measured_v / modelled_v if modelled_v else 0.0
         if self.disagrees and not self.sign_proven and 1 / INVERTED_FACTOR < -ratio < INVERTED_FACTOR:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from streamer.estimation.battery.circuit import value_at
+from streamer.estimation.battery.circuit import Curve, value_at
 
 
 @dataclass(slots=True)
@@ -37,9 +37,7 @@ class LastTick:
     soc_pct: float | None = None
     drop_v: float = 0.0
 
-    def modelled_steps_v(
-        self, curve: list[float], rest: list[float], soc_pct: float, charge_pct: float
-    ) -> tuple[float, float]:
+    def modelled_steps_v(self, curve: Curve, rest: Curve, soc_pct: float, charge_pct: float) -> tuple[float, float]:
         """By the load and by the charge. Both start from the last SOC, so that the filter's corrections stay out."""
         steps_v = 0.0, 0.0
         if self.soc_pct is not None:

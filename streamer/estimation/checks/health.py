@@ -1,8 +1,9 @@
 """Run the checks that take many ticks, and say what they find."""
 
 from dataclasses import dataclass, field
-from math import exp, expm1, hypot, sqrt
+from math import exp, sqrt
 
+from streamer.estimation.arithmetic import filled, norm
 from streamer.estimation.battery.circuit import value_at
 from streamer.estimation.battery.features import MAX_COUNTED_GAP_S, RC_TAUS_S
 from streamer.estimation.battery.model import Model
@@ -55,10 +56,17 @@ class Health:
     unwatched_pct: float = 0.0
     unproven_count_pct: float | None = 0.0
     """All charge so far, until the voltage has borne out the current's sign."""
+    _shift_pct: float = 0.0
+    _level_v: float = 0.0
+    _max_charge_c: float = 0.0
+
+    def __post_init__(self) -> None:
+        self._shift_pct, self._level_v = self.model.noise.shift_pct, self.model.noise.level_v
+        self._max_charge_c = max(MAX_CHARGE_C, MAX_CHARGE_FACTOR * self.model.coverage.current_c[1])
 
     def countable(self, current_c: float) -> tuple[float, float]:
         """The current to count: none while its sensor stands still. Once it moves, that spell was a gap this long."""
-        if self._impossible_current(current_c):
+        if current_c > self._max_charge_c:
             return 0.0, 0.0
         if not self.stillness.current_stuck:
             return current_c, 0.0
@@ -67,7 +75,7 @@ class Health:
         self.stillness.current_stuck = False
         return current_c, max(self.stillness.voltage_swing.still_s, 2 * MAX_COUNTED_GAP_S)
 
-    def watch(self, tick: Tick, soc_pct: float, fade: float, *, given: bool) -> Faults:
+    def watch(self, tick: Tick, soc_pct: float, resistances: list[float], fade: float, *, given: bool) -> Faults:
         """`soc_pct` and `fade` are the filter's. `given` says that it started from the user's figure."""
         reading, interval, still = tick.reading, tick.interval, self.stillness
         self.unwatched_s += interval.counted_s + interval.gap_s
@@ -75,9 +83,9 @@ class Health:
         curve, rest = tick.evidence.curve, self.model.circuit.ocv_v
         slope_v = secant_v(rest, soc_pct, SLOPE_SPAN_PCT, soc_pct)
         if reading.good:
-            self._compare(tick, soc_pct, slope_v, aged(self.model.spread, fade))
+            self._compare(tick, soc_pct, slope_v, resistances, aged(self.model.spread, fade))
         step_s = interval.counted_s + interval.gap_s
-        impossible = self._impossible_current(reading.current_c)
+        impossible = reading.current_c > self._max_charge_c
         self.impossible_s = IMPOSSIBLE_S if impossible else max(self.impossible_s - step_s, 0.0)
         low_v, high_v = self.model.coverage.cell_v
         beyond = not min(low_v, curve[0]) - BEYOND_CURVE_V < reading.cell_v < max(high_v, curve[-1]) + BEYOND_CURVE_V
@@ -99,7 +107,7 @@ class Health:
             no_temp=tick.temp_guessed,
             unfamiliar=tick.unfamiliar,
             unproven_pct=self._unproven_pct(tick, soc_pct, slope_v, given=given),
-            unsettled_pct=self._unsettled_v(tick) / slope_v if self.uncounted_s < SETTLED_S else 0.0,
+            unsettled_pct=self._unsettled_v(resistances) / slope_v if self.uncounted_s < SETTLED_S else 0.0,
         )
 
     def start_afresh(self) -> None:
@@ -118,19 +126,15 @@ class Health:
         wrong_v = -share * (value_at(tick.evidence.mean_curve, soc_pct) - value_at(rest, soc_pct))
         return wrong_v / secant_v(rest, soc_pct, SLOPE_SPAN_PCT, soc_pct + wrong_v / slope_v) - repeated_pct
 
-    def _unsettled_v(self, tick: Tick) -> float:
+    def _unsettled_v(self, resistances: list[float]) -> float:
         """What the pairs may still hold of a current that went uncounted."""
-        pairs = zip(tick.resistances[1:], RC_TAUS_S, strict=True)
-        held_v = [abs(r) * -expm1(-self.fault_s / tau_s) * exp(-self.uncounted_s / tau_s) for r, tau_s in pairs]
+        pairs = zip(resistances[1:], RC_TAUS_S, strict=True)
+        held_v = [abs(r) * filled(self.fault_s / tau_s) * exp(-self.uncounted_s / tau_s) for r, tau_s in pairs]
         return UNCOUNTED_C * sum(held_v)
 
-    def _impossible_current(self, current_c: float) -> bool:
-        return current_c > max(MAX_CHARGE_C, MAX_CHARGE_FACTOR * self.model.coverage.current_c[1])
-
-    def _compare(self, tick: Tick, soc_pct: float, slope_v: float, spread: Spread) -> None:
+    def _compare(self, tick: Tick, soc_pct: float, slope_v: float, resistances: list[float], spread: Spread) -> None:
         model, last, reading, still = self.model, self.last, tick.reading, self.stillness
         first, step_s, charge_pct = last.soc_pct is None, self.unwatched_s, self.unwatched_pct
-        resistances = tick.resistances
         by_load_v, by_charge_v = last.modelled_steps_v(tick.evidence.curve, model.circuit.ocv_v, soc_pct, charge_pct)
         change = Change(
             step_s=0.0 if first or not tick.interval.step_s else step_s,
@@ -163,10 +167,9 @@ class Health:
             self.waking = woke and not change.measured_v
             self.audit.restart(sum(map(abs, resistances[-3:])), reading.current_c)
         else:
-            noise = model.noise
-            own_v = tick.doubt * hypot(noise.shift_pct * slope_v, noise.level_v)
-            other_v = SHAPE_SHARE * hypot(spread.soc_pct * slope_v, spread.cell_v)
-            self.audit.watch(change, step_s, hypot(own_v, other_v, still.step_v / 3), spread)
+            own_v = tick.doubt * norm(self._shift_pct * slope_v, self._level_v)
+            other_v = SHAPE_SHARE * norm(spread.soc_pct * slope_v, spread.cell_v)
+            self.audit.watch(change, step_s, norm(own_v, other_v, still.step_v / 3), spread)
         if self.response.sign_proven:
             self.audit.inverted, self.audit.sign_proven = False, True
         if self.audit.sign_proven or self.unproven_count_pct is None:

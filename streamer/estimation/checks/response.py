@@ -40,8 +40,8 @@ class Response:
         if not change.step_s:
             return
         measured_v, modelled_v = abs(change.measured_v), abs(change.by_load_v)
-        kept, vote = exp(-change.step_s / SIGN_MEMORY_S), min(measured_v, modelled_v, SIGN_STEP_V) / SIGN_STEP_V
-        along, against = (kept * votes for votes in self.sign_votes)
+        kept, vote = exp(-change.step_s / SIGN_MEMORY_S), min(min(measured_v, modelled_v), SIGN_STEP_V) / SIGN_STEP_V
+        along, against = kept * self.sign_votes[0], kept * self.sign_votes[1]
         self.sign_votes = (
             [along, against + vote] if change.measured_v * change.by_load_v < 0 else [along + vote, against]
         )

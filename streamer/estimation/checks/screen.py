@@ -62,6 +62,14 @@ class Screen:
     """A large current that the voltage did not bear out. To repeat it exactly does not make it true."""
     rejected_samples: int = 0
     thermometer: Thermometer = field(default_factory=Thermometer)
+    # The battery's, which are read several times for each sample.
+    _size: tuple[float, float] = (1.0, 1.0)
+    _limits: tuple[float, float, float] = (0.0, 0.0, 0.0)
+
+    def __post_init__(self) -> None:
+        battery, limits = self.battery, self.battery.limits
+        self._size = float(battery.cells), battery.capacity_ah
+        self._limits = limits.low_v, limits.high_v, limits.rate_c
 
     def admit(self, sample: Sample, elapsed_s: float) -> Admitted | None:
         """None until there has been a good sample."""
@@ -95,8 +103,8 @@ class Screen:
 
     def possible(self, sample: Sample) -> bool:
         """Whether the battery could give this reading at all. NaN is not possible."""
-        (cell_v, current_c), limits = self._per_cell(sample), self.battery.limits
-        return limits.low_v <= cell_v <= limits.high_v and abs(current_c) <= limits.rate_c
+        (cell_v, current_c), (low_v, high_v, rate_c) = self._per_cell(sample), self._limits
+        return low_v <= cell_v <= high_v and abs(current_c) <= rate_c
 
     def refusal(self, sample: Sample) -> str | None:
         """Why it could not."""
@@ -133,7 +141,7 @@ class Screen:
         self.thermometer.time_s -= shift_s
 
     def _per_cell(self, sample: Sample) -> tuple[float, float]:
-        return sample.voltage_v / self.battery.cells, sample.current_a / self.battery.capacity_ah
+        return sample.voltage_v / self._size[0], sample.current_a / self._size[1]
 
     def _wild_signal(self, sample: Sample) -> Literal["voltage", "current"] | None:
         """The signal that has moved further from the last good reading than the other explains, if one has."""

@@ -8,22 +8,28 @@ from the model's; and the lasting errors of circuit and forest that `noise` desc
 
 from dataclasses import dataclass
 from math import exp, hypot, inf, sqrt
-from typing import NamedTuple
 
 import numpy as np
 from filterpy.kalman import ExtendedKalmanFilter
 
+from streamer.estimation.arithmetic import percent
 from streamer.estimation.battery.features import PCT_PER_C_SECOND, Interval
 from streamer.estimation.battery.model import Model
-from streamer.estimation.battery.noise import FOREST_HORIZONS, VOLTAGE_HORIZONS
+from streamer.estimation.battery.noise import FOREST_STATES, VOLTAGE_STATES
 from streamer.estimation.filter.evidence import Measurement
 from streamer.estimation.filter.gaps import MIN_JUMP_GAP_S, UNSEEN_RATE_C, Gap
-from streamer.estimation.filter.lazy_ekf import CURVE, JUMP, OFFSET, SCALE, SOC, STATES, LazyEkf
+from streamer.estimation.filter.lazy_ekf import CURVE, ERRORS, JUMP, OFFSET, RESISTANCE, SCALE, SOC, STATES, LazyEkf
 from streamer.estimation.filter.search import Whereabouts
 from streamer.estimation.filter.suspects import MIN_VARIANCE, Moments, Suspect, settle, weigh
-from streamer.estimation.types import percent
+from streamer.estimation.kernel import put, take
 
-_VOLTAGE_PADDING, _FOREST_PADDING = [0.0] * len(FOREST_HORIZONS), [0.0] * len(VOLTAGE_HORIZONS)
+# Where a measurement's gains and loadings lie in the Jacobian: a row for the voltage, and one for the forest.
+_GAINS = (SOC, OFFSET, CURVE, RESISTANCE)
+_ROWS = [
+    (*_GAINS, *range(ERRORS, ERRORS + VOLTAGE_STATES)),
+    tuple(STATES + k for k in (*_GAINS, *range(STATES - FOREST_STATES, STATES))),
+]
+_DIAGONALS: list[tuple[int, ...]] = [(), (0,), (0, 3)]
 
 # The standard deviation of a SOC that may be anywhere from 0 to 100.
 UNKNOWN_SOC_PCT = 30.0
@@ -88,7 +94,8 @@ class Belief:
     """On a flat curve, where else the SOC may be."""
 
 
-class Step(NamedTuple):
+@dataclass(slots=True)
+class Step:
     """One prediction: the charge counted, the change in SOC for each C of offset, and the variance that it added."""
 
     charge_pct: float
@@ -167,9 +174,7 @@ class SocFilter:
         elif wanted < variance / NEWS_FACTOR:
             # The one measurement that leads to the same belief. So the end of a charge tells of the capacity too.
             noise, row = 1 / (1 / wanted - 1 / variance), np.eye(1, STATES, SOC)
-            self.ekf.update(
-                np.array([mean[SOC] + miss_pct * (1 + noise / variance)]), lambda _: row, lambda x: x[:1], R=noise
-            )
+            self.lazy.update(row, [mean[SOC] + miss_pct * (1 + noise / variance) - x[SOC]], np.array([[noise]]))
             self._keep_in_range(inf)
         elif wanted > variance * NEWS_FACTOR:
             x[SOC] += miss_pct * (1 - variance / wanted)
@@ -235,19 +240,19 @@ class SocFilter:
 
     def update(self, measurements: list[Measurement], age_s: float) -> None:
         """Weigh in the voltage and, if there is one, the forest, `age_s` after the start or the last gap."""
-        ekf = self.ekf
-        rows = [[m.slope, m.offset_gain, 0.0, 0.0, m.curve_gain, m.resistance_gain] for m in measurements]
-        rows[0] += measurements[0].loadings + _VOLTAGE_PADDING
-        if len(rows) > 1:
-            rows[1] += _FOREST_PADDING + measurements[1].loadings
-        jacobian = np.array(rows)
-        expected: list[float] = jacobian.dot(ekf.x).tolist()
-        variances: list[list[float]] = jacobian.dot(ekf.P).dot(jacobian.T).tolist()
-        soc_pct, white = float(ekf.x[SOC]), np.zeros((len(rows), len(rows)))
-        news = [m.innovation - (expected[k] - m.slope * soc_pct) for k, m in enumerate(measurements)]
+        soc_pct, ekf, count = self.prediction()[0], self.ekf, len(measurements)
+        jacobian = np.zeros((count, STATES))
         for k, m in enumerate(measurements):
-            white[k, k] = max(m.white_variance, (news[k] / GATE_SIGMAS) ** 2 - variances[k][k])
-        ekf.update(np.array(news), lambda _: jacobian, lambda _: 0.0, R=white)
+            put(jacobian, _ROWS[k], [m.slope, m.offset_gain, m.curve_gain, m.resistance_gain, *m.loadings])
+        expected: list[float] = jacobian.dot(ekf.x).tolist()
+        # Of H P H' + R only the diagonal is needed here, so its array goes on to hold R.
+        white = jacobian.dot(ekf.P).dot(jacobian.T)
+        variances: list[float] = take(white, _DIAGONALS[count])
+        news = [m.innovation - (expected[k] - m.slope * soc_pct) for k, m in enumerate(measurements)]
+        gated = [max(m.white_variance, (news[k] / GATE_SIGMAS) ** 2 - variances[k]) for k, m in enumerate(measurements)]
+        white.fill(0.0)
+        put(white, _DIAGONALS[count], gated)
+        self.lazy.update(jacobian, news, white)
         self._keep_in_range(age_s)
 
     def belief(self) -> Belief:
@@ -280,8 +285,11 @@ class SocFilter:
     def _keep_in_range(self, age_s: float) -> None:
         # Just after a start, the next reading may undo an excess by itself, and it would be undone twice.
         slack_pct = FULL_PCT + GATE_SIGMAS * self.prediction()[1] * exp(-age_s / SETTLING_S)
-        for state, low, high in ((SCALE, -MAX_SCALE / 2, MAX_SCALE), (SOC, -slack_pct, 100 + slack_pct)):
-            if not low <= (value := self.lazy.first()[0][state]) <= high:
-                x, covariance = self.ekf.x, self.ekf.P
-                # The likeliest state on the limit: the others move with this one as far as they are correlated.
-                x += covariance[state] * ((min(max(value, low), high) - value) / covariance[state, state])
+        self._limit(SCALE, -MAX_SCALE / 2, MAX_SCALE)
+        self._limit(SOC, -slack_pct, 100 + slack_pct)
+
+    def _limit(self, state: int, low: float, high: float) -> None:
+        if not low <= (value := self.lazy.first()[0][state]) <= high:
+            x, covariance = self.ekf.x, self.ekf.P
+            # The likeliest state on the limit: the others move with this one as far as they are correlated.
+            x += covariance[state] * ((min(max(value, low), high) - value) / covariance[state, state])

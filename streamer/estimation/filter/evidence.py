@@ -1,28 +1,28 @@
 """What one tick's voltage and forest say about the SOC, linearised for the filter."""
 
 from dataclasses import dataclass
-from math import exp, hypot, sqrt
+from math import exp, sqrt
+from typing import cast
 
-import numpy as np
-
+from streamer.estimation.arithmetic import norm, norm_of, outside
 from streamer.estimation.battery.circuit import (
     GRID_END_PCT,
     GRID_START_PCT,
     GRID_STEP_PCT,
+    Curve,
+    implied_by_row,
     invert,
     value_at,
 )
-from streamer.estimation.battery.features import RC_START_SHARES, RC_TAUS_S, VOLTAGE, Array, RollingFeatures, coldness
-from streamer.estimation.battery.forest import BASE_ROW, forest_inputs
+from streamer.estimation.battery.features import RC_START_SHARES, RC_TAUS_S, VOLTAGE, RollingFeatures, coldness
+from streamer.estimation.battery.forest import BASE_ROW, frame_inputs
 from streamer.estimation.battery.model import Model
 from streamer.estimation.battery.noise import (
-    FOREST_HORIZONS,
-    SLOW_PAIRS,
+    FAST_PAIRS,
+    FOREST_STATES,
     START_ERRORS,
-    VOLTAGE_HORIZONS,
+    VOLTAGE_STATES,
     Spread,
-    forest_bases,
-    voltage_bases,
 )
 
 # No curve is taken as flatter than this, in volts per point: LFP's plateau is three times as steep.
@@ -39,7 +39,7 @@ WHITE_SPACING_S = 5.0
 # At a start, the fast pairs' currents are known to this share of the present one.
 UNSETTLED_SHARE = 0.5
 # Another battery's curve differs in shape as well as level: these shares of its spread vary over long and medium spans.
-SHAPE_SHARES = (1.0, 0.2)
+LONG_SHARE, MEDIUM_SHARE = 1.0, 0.2
 # An aged battery is another battery: losing 10 % of its capacity may bend its curve by 4 points and add 16 % to its
 # resistance. Chosen on the first 140 cycles of the NASA cell.
 FADE_TOLERANCE, FADE_SHAPE_PCT, FADE_RESISTANCE = 0.02, 45.0, 2.0
@@ -52,8 +52,8 @@ def aged(spread: Spread, fade: float) -> Spread:
     if (fade := fade - FADE_TOLERANCE) <= 0:
         return spread
     soc_pct, share = (
-        hypot(spread.soc_pct, FADE_SHAPE_PCT * fade),
-        hypot(spread.resistance_share, FADE_RESISTANCE * fade),
+        norm(spread.soc_pct, FADE_SHAPE_PCT * fade),
+        norm(spread.resistance_share, FADE_RESISTANCE * fade),
     )
     return Spread(soc_pct, spread.cell_v, share, spread.capacity_share)
 
@@ -72,7 +72,8 @@ class Measurement:
 
     def error_sigma_pct(self) -> float:
         """How far off this measurement alone may put the SOC."""
-        return hypot(self.curve_gain, self.resistance_gain, *self.loadings, sqrt(self.white_variance)) / self.slope
+        lasting = norm_of(self.loadings)
+        return norm(self.curve_gain, self.resistance_gain, lasting, sqrt(self.white_variance)) / self.slope
 
 
 class Evidence:
@@ -80,29 +81,28 @@ class Evidence:
 
     def __init__(self, model: Model, features: RollingFeatures, temp_c: float, *, use_forest: bool) -> None:
         self._model, self.features, self._g, self._use_forest = model, features, coldness(temp_c), use_forest
-        self._curves = model.circuit.curves(features.frame)
-        self.curve: list[float] = self._curves[0].tolist()
-        self._implied_pct: Array | None = None
+        self._curves = features.frame.dot(model.circuit.by_frame)
+        self.curve = cast(Curve, self._curves[0].data)
+        self._implied_pct: list[float] | None = None
         self._forest_pct: float | None = None
         self._tree_spread_pct = 0.0
 
     @property
     def implied_pct(self) -> float:
-        return float(self._implied_by_row()[BASE_ROW])
+        return self._implied_by_row()[BASE_ROW]
 
     @property
     def forest_pct(self) -> float | None:
         if self._forest_pct is None and self._use_forest:
-            inputs = forest_inputs(self.features.frame, self._implied_by_row()).tolist()
+            inputs = frame_inputs(self.features.frame, self._implied_by_row())
             correction_pct, self._tree_spread_pct = self._model.forest.predict(inputs)
             self._forest_pct = self.implied_pct + correction_pct
         return self._forest_pct
 
     @property
-    def mean_curve(self) -> list[float]:
+    def mean_curve(self) -> Curve:
         """The voltage at each SOC under the last minute's load, as `curve` is under the present one."""
-        curve: list[float] = self._curves[BASE_ROW].tolist()
-        return curve
+        return cast(Curve, self._curves[BASE_ROW].data)
 
     def measurements(
         self, soc_pct: float, sigma_pct: float, step_s: float, doubt: float, fade: float
@@ -133,71 +133,91 @@ class Evidence:
         for k, tau_s in enumerate(RC_TAUS_S):
             unfilled = exp(-features.age_s / tau_s)
             offset_v += resistances[k + 1] * (1 - (1 - RC_START_SHARES[k]) * unfilled)
-            if k < SLOW_PAIRS[0]:
+            if k < FAST_PAIRS:
                 unsettled_v += resistances[k + 1] * unfilled
-        spread = model.spread
+        spread, noise = model.spread, model.noise
         fade = max(fade - FADE_TOLERANCE, 0.0)
-        low_pct, high_pct = model.coverage.soc_pct
-        unseen_pct = EXTRAPOLATION_SHARE * max(low_pct - soc_pct, soc_pct - high_pct, 0.0)
-        curve_v = hypot(slope_v * spread.soc_pct, slope_v * unseen_pct, spread.cell_v)
-        shape_v = hypot(curve_v, slope_v * FADE_SHAPE_PCT * fade)
-        resistance_share = hypot(spread.resistance_share, FADE_RESISTANCE * fade)
+        unseen_pct = EXTRAPOLATION_SHARE * outside(model.coverage.soc_pct, soc_pct)
+        curve_v = norm(slope_v * spread.soc_pct, slope_v * unseen_pct, spread.cell_v)
+        shape_v = norm(curve_v, slope_v * FADE_SHAPE_PCT * fade)
+        resistance_share = norm(spread.resistance_share, FADE_RESISTANCE * fade)
         crowding = max(1.0, WHITE_SPACING_S / step_s) if step_s else 1.0
 
-        scale = doubt if forest_pct is None else doubt / sqrt(model.noise.voltage_share)
+        scale = doubt if forest_pct is None else doubt / sqrt(noise.voltage_share)
         bases = voltage_bases(slope_v, drop_v, features.loads, resistances)
-        sizes = [scale * size * basis for size, basis in zip(model.noise.voltage, bases, strict=True)]
+        sizes = _sized(bases, noise.voltage, scale)
         for k in START_ERRORS:
             sizes[k] /= doubt  # The unknown start owes nothing to the training data.
-        shared = len(VOLTAGE_HORIZONS)
+        shared = VOLTAGE_STATES
         if shape_v:
             _add_shape_errors(sizes, (0, 4), shape_v)
-        white_v = hypot(*sizes[shared:], scale * WHITE_SOC_PCT * slope_v, scale * WHITE_DROP_SHARE * drop_v)
-        white_v = hypot(white_v, scale * UNSETTLED_SHARE * features.loads[0] * unsettled_v)
+        white_v = norm(norm_of(sizes[shared:]), scale * WHITE_SOC_PCT * slope_v, scale * WHITE_DROP_SHARE * drop_v)
+        white_v = norm(white_v, scale * UNSETTLED_SHARE * features.loads[0] * unsettled_v)
         variance = crowding * (white_v**2 + CURVATURE_WEIGHT * curvature_v**2)
-        innovation_v = float(features.frame[0, VOLTAGE]) - expected_v
-        gains = (-offset_v, curve_v, resistance_share * drop_v)
-        voltage = Measurement(innovation_v, slope_v, *gains, sizes[:shared], variance)
+        innovation_v = features.frame.item(VOLTAGE) - expected_v
+        resistance_v = resistance_share * drop_v
+        voltage = Measurement(innovation_v, slope_v, -offset_v, curve_v, resistance_v, sizes[:shared], variance)
         if forest_pct is None:
             return [voltage]
 
-        scale = doubt / sqrt(1 - model.noise.voltage_share)
+        scale = doubt / sqrt(1 - noise.voltage_share)
         bases = forest_bases(self._tree_spread_pct, slope_v)
-        sizes = [scale * size * basis for size, basis in zip(model.noise.forest, bases, strict=True)]
-        shared = len(FOREST_HORIZONS)
+        sizes = _sized(bases, noise.forest, scale)
+        shared = FOREST_STATES
         if shape_v:
             _add_shape_errors(sizes, (0, 2), shape_v / slope_v)
-        variance = crowding * hypot(*sizes[shared:], scale * WHITE_FOREST_PCT) ** 2
+        variance = crowding * norm(norm_of(sizes[shared:]), scale * WHITE_FOREST_PCT) ** 2
         mean_drop_v = value_at(mean_curve, soc_pct) - (expected_v - drop_v)
-        gains = (-offset_v / slope_v, curve_v / slope_v, resistance_share * mean_drop_v / slope_v)
-        return [voltage, Measurement(forest_pct - soc_pct, 1.0, *gains, sizes[:shared], variance)]
+        offset_pct, curve_pct, drop_pct = (
+            offset_v / slope_v,
+            curve_v / slope_v,
+            resistance_share * mean_drop_v / slope_v,
+        )
+        forest = Measurement(forest_pct - soc_pct, 1.0, -offset_pct, curve_pct, drop_pct, sizes[:shared], variance)
+        return [voltage, forest]
 
-    def _implied_by_row(self) -> Array:
+    def _implied_by_row(self) -> list[float]:
         if self._implied_pct is None:
-            self._implied_pct = self._model.circuit.implied_soc_pct(self.features.frame)
+            self._implied_pct = implied_by_row(self.features.frame, self._curves)
         return self._implied_pct
 
     def _allowed_span_pct(self, drop_v: float, resistances: list[float], doubt: float) -> float:
         model = self._model
         bases = voltage_bases(0.0, drop_v, self.features.loads, resistances)
-        sigma_v = doubt * hypot(*(size * basis for size, basis in zip(model.noise.voltage, bases, strict=True)))
-        reach_v = SPAN_SIGMAS * hypot(sigma_v, model.spread.cell_v)
-        cell_v = self.features.frame[BASE_ROW, VOLTAGE]
-        low_pct, high_pct = invert(self._curves[BASE_ROW], np.array([cell_v - reach_v, cell_v + reach_v])).tolist()
-        return max(float(high_pct - low_pct) / 2, 2 * GRID_STEP_PCT)
+        sigma_v = doubt * norm_of(_sized(bases, model.noise.voltage, 1.0))
+        reach_v = SPAN_SIGMAS * norm(sigma_v, model.spread.cell_v)
+        cell_v = self.features.frame.item(BASE_ROW, VOLTAGE)
+        low_pct, high_pct = invert(self._curves[BASE_ROW], [cell_v - reach_v, cell_v + reach_v])
+        return max((high_pct - low_pct) / 2, 2 * GRID_STEP_PCT)
 
 
-def secant_v(curve: list[float], soc_pct: float, span_pct: float, implied_pct: float) -> float:
+def voltage_bases(slope_v: float, drop_v: float, loads: list[float], resistances: list[float]) -> list[float]:
+    """The circuit errs by a shift in SOC, a shift in voltage, a share of its drop, and its pairs' unknown start."""
+    slow_drop_v = resistances[-2] * loads[-2] + resistances[-1] * loads[-1]
+    usual = [slope_v, 1.0, drop_v]
+    return [*usual, slow_drop_v, *usual, drop_v, *resistances[1 + FAST_PAIRS :], *usual]
+
+
+def forest_bases(tree_spread_pct: float, slope_v: float) -> list[float]:
+    """The forest errs by a shift in SOC and one in voltage, and for a while by more where its trees disagree."""
+    return [1.0, 1 / slope_v, 1.0, tree_spread_pct, 1.0, tree_spread_pct]
+
+
+def secant_v(curve: Curve, soc_pct: float, span_pct: float, implied_pct: float) -> float:
     """The curve's slope in volts per point around a SOC, reaching out to the SOC that the voltage implies."""
-    low_pct = max(min(soc_pct - span_pct, implied_pct, GRID_END_PCT - span_pct), GRID_START_PCT)
-    high_pct = min(max(soc_pct + span_pct, implied_pct, GRID_START_PCT + span_pct), GRID_END_PCT)
+    low_pct = max(min(min(soc_pct - span_pct, implied_pct), GRID_END_PCT - span_pct), GRID_START_PCT)
+    high_pct = min(max(max(soc_pct + span_pct, implied_pct), GRID_START_PCT + span_pct), GRID_END_PCT)
     return max((value_at(curve, high_pct) - value_at(curve, low_pct)) / (high_pct - low_pct), MIN_SLOPE_V)
 
 
+def _sized(bases: list[float], sizes: tuple[float, ...], scale: float) -> list[float]:
+    return [scale * sizes[k] * basis for k, basis in enumerate(bases)]
+
+
 def _add_shape_errors(sizes: list[float], long_and_medium: tuple[int, int], spread: float) -> None:
-    for k, share in zip(long_and_medium, SHAPE_SHARES, strict=True):
-        sizes[k] = hypot(sizes[k], share * spread)
+    long, medium = long_and_medium
+    sizes[long], sizes[medium] = norm(sizes[long], LONG_SHARE * spread), norm(sizes[medium], MEDIUM_SHARE * spread)
 
 
-def _curvature_v(curve: list[float], soc_pct: float, span_pct: float) -> float:
+def _curvature_v(curve: Curve, soc_pct: float, span_pct: float) -> float:
     return (value_at(curve, soc_pct - span_pct) + value_at(curve, soc_pct + span_pct)) / 2 - value_at(curve, soc_pct)

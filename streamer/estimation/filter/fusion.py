@@ -1,7 +1,8 @@
 """Drive the filter: what it is told at each tick, and what it must give up when a fault shows."""
 
-from math import expm1, hypot, sqrt
+from math import sqrt
 
+from streamer.estimation.arithmetic import filled, norm
 from streamer.estimation.battery.features import PCT_PER_C_SECOND
 from streamer.estimation.battery.model import Model
 from streamer.estimation.checks.faults import Faults
@@ -139,7 +140,7 @@ class Fusion:
         """The standard deviation of the charge that the count may have missed in a step."""
         step_s = tick.interval.counted_s
         if tick.reading.lost or self.counting_blind:
-            return hypot(BLIND_RATE_C, tick.reading.current_c) * PCT_PER_C_SECOND * sqrt(BLIND_SPELL_S * step_s)
+            return norm(BLIND_RATE_C, tick.reading.current_c) * PCT_PER_C_SECOND * sqrt(BLIND_SPELL_S * step_s)
         return MISFIT_DRIFT_PCT * sqrt(step_s) if self.miscounting or self.misfit_sigmas > MISFIT_SIGMAS else 0.0
 
     def _take_faults(self, faults: Faults, step_s: float) -> None:
@@ -174,6 +175,6 @@ class Fusion:
         soc_pct, sigma_pct = self.filter.prediction()
         measurements = evidence.measurements(soc_pct, sigma_pct, self.uncorrected_s, tick.doubt, self.fade)
         self.filter.update(measurements, tick.age_s)
-        sigmas = abs(evidence.implied_pct - soc_pct) / hypot(sigma_pct, measurements[0].error_sigma_pct())
-        share = -expm1(-self.uncorrected_s / MISFIT_MEMORY_S)
+        sigmas = abs(evidence.implied_pct - soc_pct) / norm(sigma_pct, measurements[0].error_sigma_pct())
+        share = filled(self.uncorrected_s / MISFIT_MEMORY_S)
         self.misfit_sigmas += share * (min(sigmas, 3 * MISFIT_SIGMAS) - self.misfit_sigmas)

@@ -1,8 +1,8 @@
 """What may have happened in a gap between samples. The shares and chances are from the cars and buses in training."""
 
 from dataclasses import dataclass
-from math import hypot
 
+from streamer.estimation.arithmetic import norm
 from streamer.estimation.battery.features import PCT_PER_C_SECOND
 
 # In a gap up to this long, the battery moves by this share of what the currents at the edges suggest, give or take half
@@ -43,7 +43,7 @@ class Gap:
         """That of the charge, a jump aside."""
         moving_s = self.length_s if self.length_s <= MAX_BRIDGED_S else MIN_JUMP_GAP_S
         rate_c = SPARSE_RATE_C if self.sparse and self.cut_off else SHORT_GAP_RATE_C
-        unseen_pct = hypot(self.before_c, self.after_c, rate_c) * moving_s * PCT_PER_C_SECOND / 2
+        unseen_pct = norm(self.before_c, self.after_c, rate_c) * moving_s * PCT_PER_C_SECOND / 2
         return unseen_pct**2 + PARKED_PCT_PER_DAY**2 * min(self.length_s / 86400, 365.0)
 
     @property

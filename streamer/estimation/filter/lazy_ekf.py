@@ -4,32 +4,38 @@ Between corrections only the first four states are read, and they move among the
 second in plain numbers, and the rest catch up in one prediction, which comes to the same.
 """
 
-from math import expm1
+from math import exp
+from typing import Final
 
 import numpy as np
 from filterpy.kalman import ExtendedKalmanFilter
 
-from streamer.estimation.battery.features import Array
+from streamer.estimation.arithmetic import filled
 from streamer.estimation.battery.noise import FOREST_HORIZONS, START_ERRORS, VOLTAGE_HORIZONS
 from streamer.estimation.filter.suspects import Moments
+from streamer.estimation.kernel import Array, put, take
 
 SOC, OFFSET, SCALE, JUMP, CURVE, RESISTANCE, ERRORS = range(7)
 HORIZONS = VOLTAGE_HORIZONS + FOREST_HORIZONS
-STATES = ERRORS + len(HORIZONS)
-_STARTS = [ERRORS + k for k in START_ERRORS]
-# The rate at which each state is forgotten, per second and per point of charge moved.
-_FORGETTING = np.array([(0.0, 0.0)] * ERRORS + [(-1 / h.time_s, -1 / h.throughput_pct) for h in HORIZONS])
-_RENEWED = np.array([k >= ERRORS and k not in _STARTS for k in range(STATES)], dtype=np.float64)
-_FIRST = slice(CURVE)
-_BLOCK = (_FIRST, _FIRST)
+STATES: Final = ERRORS + len(HORIZONS)
+# The rate at which each error is forgotten, per second and per point of charge moved; and whether it is a start's.
+_FORGETTING = [(1 / h.time_s, 1 / h.throughput_pct, k in START_ERRORS) for k, h in enumerate(HORIZONS)]
+# Places in the state, and in a square matrix: the first four states, the errors' diagonal, and that with the count.
+_FIRST: tuple[int, ...] = tuple(range(CURVE))
+_BLOCK = tuple(tuple(row * STATES + k for k in _FIRST) for row in _FIRST)
+_DIAGONAL = tuple(k * (STATES + 1) for k in range(ERRORS, STATES))
+_MOVES = (*_DIAGONAL, SOC * STATES + OFFSET, SOC * STATES + SCALE)
+
+
+def _residual(_: float, news: list[float]) -> Array:
+    return np.array(news)
 
 
 class LazyEkf:
     def __init__(self, variances: list[float]) -> None:
-        self._ekf = ExtendedKalmanFilter(dim_x=STATES, dim_z=1, dim_u=1)
+        self._ekf = ExtendedKalmanFilter(dim_x=STATES, dim_z=2, dim_u=1)
         self._ekf.x, self._ekf.P, self._ekf.B = np.zeros(STATES), np.diag(variances), np.eye(STATES)[SOC]
-        self._kept: Array = self._ekf.F.reshape(-1)[:: STATES + 1]
-        self._fresh: Array = self._ekf.Q.reshape(-1)[:: STATES + 1]
+        self._ekf.Q = np.zeros((STATES, STATES))
         self._first: Moments | None = None
         self.charge_pct = self.drift_pct = self.duration_s = self.throughput_pct = 0.0
         """The sums of the steps that the other states have yet to take."""
@@ -37,7 +43,7 @@ class LazyEkf:
     def first(self) -> Moments:
         """The mean and the covariance of the first four states. They may be changed in place."""
         if self._first is None:
-            self._first = self._ekf.x[_FIRST].tolist(), self._ekf.P[_BLOCK].tolist()
+            self._first = take(self._ekf.x, _FIRST), take(self._ekf.P, _BLOCK)
         return self._first
 
     def whole(self) -> ExtendedKalmanFilter:
@@ -50,7 +56,8 @@ class LazyEkf:
     def behind(self) -> ExtendedKalmanFilter:
         """The filter without the steps that are put off, as it is stored."""
         if self._first is not None:
-            self._ekf.x[_FIRST], self._ekf.P[_BLOCK] = self._first
+            put(self._ekf.x, _FIRST, self._first[0])
+            put(self._ekf.P, _BLOCK, self._first[1])
             self._first = None
         return self._ekf
 
@@ -76,14 +83,22 @@ class LazyEkf:
         if gap_s:
             self._catch_up(gap_s)
 
+    def update(self, jacobian: Array, news: list[float], noise: Array) -> None:
+        """Correct the whole state. `news` is each measurement less what the state leads one to expect."""
+        ekf = self.whole()
+        ekf.R = noise
+        # The news goes in as the residual, since filterpy makes a deep copy of the measurement.
+        ekf.update(0.0, lambda _: jacobian, lambda _: news, residual=_residual)
+
     def _catch_up(self, gap_s: float) -> None:
         ekf, first = self._ekf, self.first()
-        kept = np.exp(_FORGETTING.dot((self.duration_s, self.throughput_pct)), out=self._kept)
-        np.multiply(1 - kept * kept, _RENEWED, out=self._fresh)
-        if gap_s:
-            for k in _STARTS:
-                self._fresh[k] = expm1(gap_s * _FORGETTING[k, 0]) ** 2
-        ekf.F[SOC, OFFSET], ekf.F[SOC, SCALE] = self.drift_pct, self.charge_pct
+        moves, fresh = [], []
+        for per_s, per_pct, start in _FORGETTING:
+            kept = exp(-per_s * self.duration_s - per_pct * self.throughput_pct)
+            moves.append(kept)
+            fresh.append(filled(per_s * gap_s) ** 2 if start else 1 - kept * kept)
+        put(ekf.F, _MOVES, [*moves, self.drift_pct, self.charge_pct])
+        put(ekf.Q, _DIAGONAL, fresh)
         ekf.predict(self.charge_pct)
         self._first = first
         self.charge_pct = self.drift_pct = self.duration_s = self.throughput_pct = 0.0

@@ -1,10 +1,11 @@
 """How long a charge will take: it goes on as earlier ones at a like current did, and tapers near full."""
 
 from dataclasses import dataclass, field
-from math import exp, expm1, log
+from math import exp, log
 
 import numpy as np
 
+from streamer.estimation.arithmetic import filled
 from streamer.estimation.battery.features import PCT_PER_C_SECOND
 from streamer.estimation.outlook.activity import TRICKLE_C
 
@@ -43,7 +44,7 @@ class Charges:
         if self.age_s <= RAMP_S:
             self.level_c = max(self.level_c, current_c)
             return
-        share = min(expm1(-step_s / LEVEL_S) / expm1((RAMP_S - self.age_s) / LEVEL_S), 1.0)
+        share = min(filled(step_s / LEVEL_S) / filled((self.age_s - RAMP_S) / LEVEL_S), 1.0)
         self.level_c += share * (current_c - self.level_c)
         here = self.bins[_bin(soc_pct)]
         here[0], here[1] = here[0] + step_s, here[1] + step_s * current_c

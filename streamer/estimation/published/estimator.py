@@ -2,6 +2,7 @@
 
 from math import hypot
 
+from streamer.estimation.arithmetic import percent
 from streamer.estimation.battery.features import RollingFeatures, coldness
 from streamer.estimation.checks.clock import Clock
 from streamer.estimation.checks.faults import Faults
@@ -11,7 +12,7 @@ from streamer.estimation.checks.thermometer import MAX_TEMP_C, MIN_TEMP_C
 from streamer.estimation.counter import Counter
 from streamer.estimation.judge import judge_plainly, report
 from streamer.estimation.published.method import PublishedModel
-from streamer.estimation.types import Estimate, Sample, percent
+from streamer.estimation.types import Estimate, Sample
 
 
 class Regression:

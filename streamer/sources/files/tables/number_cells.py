@@ -4,6 +4,7 @@ import math
 import re
 import unicodedata
 from collections.abc import Callable, Iterable, Mapping
+from functools import lru_cache
 
 from streamer.sources.files.tables.text_table import CellError
 from streamer.sources.files.tables.units import Unit, unit_key
@@ -20,6 +21,11 @@ THOUSANDS = {
 }
 DECIMAL = re.compile(r"\s*[-+]?\d*([.,])\d+\s*")
 MINUS_SIGNS = str.maketrans("\u2212\u2013\u2010\u2011", "----")
+
+
+def remembering(read: Callable[[str], float]) -> Callable[[str], float]:
+    """For a column whose cells mostly repeat those above them."""
+    return lru_cache(64)(read)
 
 
 def find_decimal_mark(cells: Iterable[str]) -> str | None:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from streamer.records.reading import MAX_SOC_PCT, MIN_SOC_PCT
 from streamer.sources.files.tables.columns import Column, flag, unit_of
-from streamer.sources.files.tables.number_cells import number_reader, parse_number
+from streamer.sources.files.tables.number_cells import number_reader, parse_number, remembering
 from streamer.sources.files.tables.text_table import CellError, shown
 from streamer.sources.files.tables.units import FRACTION, PERCENT, SOC_UNITS
 
@@ -22,7 +22,7 @@ class ReferenceSoc:
     def __init__(self, path: Path, column: Column) -> None:
         self._place = f"{path}: '{shown(column.header)}'"
         self._cure = f"{flag('soc_pct', column.header, '%')} or '... [fraction]'"
-        self._number = number_reader(None, {"pct": PERCENT}, None)
+        self._number = remembering(number_reader(None, {"pct": PERCENT}, None))
         self._highest = 0.0
         self._out_of_range = 0
         self._usable = True

@@ -10,7 +10,13 @@ from streamer.estimation.errors import InputError
 from streamer.sources.files.tables.columns import header_key, unit_of
 from streamer.sources.files.tables.header import Header, Rows, is_another_header
 from streamer.sources.files.tables.names import DATE_HEADERS, QUANTITIES
-from streamer.sources.files.tables.number_cells import find_decimal_mark, looks_whole, number_reader, parse_number
+from streamer.sources.files.tables.number_cells import (
+    find_decimal_mark,
+    looks_whole,
+    number_reader,
+    parse_number,
+    remembering,
+)
 from streamer.sources.files.tables.reference_soc import ReferenceSoc
 from streamer.sources.files.tables.text_table import CellError, is_blank, split_cells
 from streamer.sources.files.tables.time_stamps import Clock, date_clock, find_clock
@@ -57,6 +63,7 @@ class TripRows:
                 self._number_column(name, mark)
                 for name in ("voltage_v", "current_a", "battery_temp_c", "ambient_temp_c")
             )
+            battery, ambient = remembering(battery), remembering(ambient)
             soc_at = columns["soc_pct"].index if soc else 0
             sign = -1.0 if self._options.invert_current else 1.0
             state_at = self._state_column()

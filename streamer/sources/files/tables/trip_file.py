@@ -4,8 +4,8 @@ from collections.abc import Generator, Iterator
 from contextlib import closing
 from pathlib import Path
 
-from streamer.estimation.types import Sample
-from streamer.records.reading import Reading
+from streamer.estimation.types import new_sample
+from streamer.records.reading import Reading, new_reading
 from streamer.sources.files.tables.header import read_header
 from streamer.sources.files.tables.rows import Row, TripRows
 from streamer.sources.files.tables.signals import are_scattered, joined, reports_in
@@ -47,5 +47,5 @@ def _readings(rows: Iterator[Row], table: TripRows) -> Iterator[Reading]:
     for _, stamp_us, voltage_v, current_a, battery_c, ambient_c, soc_pct in rows:
         if start_us is None:
             start_us = stamp_us
-        sample = Sample((stamp_us - start_us) / US_PER_S, voltage_v, current_a, battery_c, ambient_c)
-        yield Reading(sample, soc_pct, stamp_us / US_PER_S if table.dated else None)
+        sample = new_sample((stamp_us - start_us) / US_PER_S, voltage_v, current_a, battery_c, ambient_c)
+        yield new_reading(sample, soc_pct, stamp_us / US_PER_S if table.dated else None)
