@@ -139,7 +139,10 @@ class Inputs:
 def _row(item: Any, source: Input, now_s: float) -> Row:
     if not isinstance(item, dict):
         raise BadPayloadError("a sample must be a JSON object")
-    values = dict.fromkeys(KEYS, None) | {name: _value(item, key) for name, key in source.keys.items()}
+    if source is OWN_ROUTE.source:
+        values = {name: messages.number(item.get(name)) for name in KEYS}
+    else:
+        values = dict.fromkeys(KEYS, None) | {name: _value(item, key) for name, key in source.keys.items()}
     if values["time_s"] is None and isinstance(text := item.get("time", item.get(source.keys["time_s"].paths[0])), str):
         try:
             moment = datetime.fromisoformat(text)

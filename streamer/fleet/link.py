@@ -16,7 +16,7 @@ from paho.mqtt.properties import Properties
 
 from streamer.fleet.outbox import Letter
 from streamer.mqtt.broker_address import BrokerAddress
-from streamer.mqtt.buffered import BufferedClient
+from streamer.mqtt.bulk import BulkClient
 from streamer.mqtt.client import UNSUPPORTED_VERSION
 from streamer.mqtt.connection import FIRST_RETRY_S, KEEPALIVE_S, LAST_RETRY_S, refusal_in
 
@@ -28,7 +28,7 @@ SESSION_FOR_EVER = 0xFFFFFFFF
 
 
 class Link:
-    """A persistent session. paho sends unacknowledged messages again after it reconnects.
+    """A persistent session. Unacknowledged messages are sent again after it reconnects.
 
     `answered` is told what became of each letter. Only MQTT 5 tells of a denial, so it is tried first.
     """
@@ -70,17 +70,11 @@ class Link:
         return len(self._client.unwritten)
 
     def publish(self, topic: str, text: str, qos: int, *, retain: bool, letter: Letter | None = None) -> None:
-        client = self._client
-        if qos:
-            self._sent[client.publish(topic, text, qos, retain).mid] = letter
-        else:  # paho would build two objects for the callback, which costs more than the message.
-            client.on_publish = None
-            client.publish(topic, text, qos, retain)
-            client.on_publish = self._published
+        if mid := self._client.send(topic, text, qos, retain=retain):
+            self._sent[mid] = letter
 
     def acknowledge(self) -> None:
-        for mid in self.received:
-            self._client.ack(mid, 1)
+        self._client.acknowledge(self.received)
         self.received.clear()
 
     def read(self) -> None:
@@ -100,26 +94,24 @@ class Link:
 
     def hold(self) -> None:
         """Take no more messages. Left unacknowledged, they stay with the broker for the next run."""
-        self._client.on_message = None
+        self._client.on_bulk_message = lambda *_: None
 
     def close(self) -> None:
         self.publish(self._topic, "offline", 0, retain=True)
         self._client.disconnect()
 
-    def _new_client(self, protocol: Any) -> BufferedClient:
+    def _new_client(self, protocol: Any) -> BulkClient:
         broker, five, options = self._broker, protocol == paho.MQTTv5, dict[str, Any]()
-        client = BufferedClient(
+        client = BulkClient(
             CallbackAPIVersion.VERSION2, f"soc-stream-{self._name}", None if five else False, protocol=protocol
         )
-        client.manual_ack_set(True)
-        client.max_inflight_messages_set(0)
         client.will_set(self._topic, "offline", qos=1, retain=True)
         if broker.username:
             client.username_pw_set(broker.username, broker.password)
         if broker.tls:
             client.tls_set_context(broker.tls_context)
         client.on_connect, client.on_subscribe = self._connected, self._subscribed
-        client.on_message, client.on_publish = self._message, self._published
+        client.on_bulk_message, client.on_bulk_answer = self._message, self._published
         if five:
             properties = Properties(PacketTypes.CONNECT)  # type: ignore[no-untyped-call, unused-ignore]
             properties.SessionExpiryInterval, properties.ReceiveMaximum = SESSION_FOR_EVER, MAX_UNACKNOWLEDGED
@@ -148,6 +140,7 @@ class Link:
         self._version_known |= code != UNSUPPORTED_VERSION
         if not code.is_failure:
             self._window = min(getattr(properties, "ReceiveMaximum", MAX_UNACKNOWLEDGED), MAX_UNACKNOWLEDGED)
+            self._client.send_again()
             client.subscribe(self._subscriptions)
         elif self._version_known:
             self._report(refusal_in(str(code)) or f"the broker refused the connection ({code})")
@@ -162,14 +155,14 @@ class Link:
         self.problem, self._wait_s = None, FIRST_RETRY_S
         self.publish(self._topic, "online", 1, retain=True)
 
-    def _message(self, client: paho.Client, _: Any, message: paho.MQTTMessage) -> None:
-        if message.qos:
-            self.received.append(message.mid)
-        self._receive(message.topic, bytes(message.payload), bool(message.retain))
+    def _message(self, topic: str, payload: bytes, retained: bool, mid: int) -> None:
+        if mid:
+            self.received.append(mid)
+        self._receive(topic, payload, retained)
 
-    def _published(self, client: paho.Client, _: Any, mid: int, code: Any, __: Any) -> None:
-        if letter := self._sent.pop(mid, None):
-            self._answered(letter, code.is_failure)
+    def _published(self, mid: int, denied: bool) -> None:
+        if letter := self._sent.pop(mid):
+            self._answered(letter, denied)
 
     def _report(self, problem: str) -> None:
         if problem != self.problem:

@@ -5,6 +5,8 @@ import math
 import re
 from typing import Any
 
+import orjson
+
 MAX_PAYLOAD_BYTES, MAX_NESTING = 1 << 20, 4
 # What senders put in place of a number that they do not have.
 UNKNOWN = (b"", b"nan", b"none", b"null", b"unknown", b"unavailable")
@@ -29,6 +31,10 @@ def parse(payload: bytes) -> Any:
             brackets = brackets.replace(b"[]", b"")
         if b"[]" in brackets or brackets.count(b"[") > MAX_NESTING:
             raise BadPayloadError(f"nested more than {MAX_NESTING} deep")
+    try:
+        return orjson.loads(payload)
+    except ValueError:
+        pass  # Senders also write NaN, or a byte order mark, which the slower reader takes.
     try:
         return json.loads(payload)
     except (ValueError, RecursionError):
