@@ -147,8 +147,12 @@ def main() -> int:
         return r
 
     def limit(kind: str) -> int:
-        counts = itertools.count(COST_AT + LIMIT_STEP, LIMIT_STEP)
-        return next(count for count in counts if not run(kind, count).held) - LIMIT_STEP
+        """Double the vehicles until they are too many, and then halve the difference."""
+        held, failed = COST_AT, 0
+        while not failed or failed - held > LIMIT_STEP:
+            count = (held + failed) // 2 if failed else 2 * held
+            held, failed = (count, failed) if run(kind, count).held else (held, count)
+        return held
 
     print(
         "| | Vehicles | Unanswered | Held | p99 delay, ms | CPU per sample, us | After 25 s | MB |\n" + "|---" * 8 + "|"

@@ -56,7 +56,7 @@ def test_wheel_has_one_top_level_name_and_every_module_and_runs(checkout, steady
         names = {name for name in archive.namelist() if ".dist-info/" not in name}
     assert {name.partition("/")[0] for name in names} == {"streamer"}
     assert {path.relative_to(checkout).as_posix() for path in checkout.glob("streamer/**/*.py")} <= names
-    assert "streamer/models/bmw-i3-60ah.npz" in names
+    assert {"streamer/models/bmw-i3-60ah.npz", "streamer/estimation/_kernel.c"} <= names
     assert_installs_and_runs(wheel, checkout, steady_trip(range(5)))
 
 

@@ -27,6 +27,9 @@ MAX_QUEUED_ROWS = 100_000
 # A commit costs as much as several samples, so they come this far apart; but at once when the broker has gone quiet
 # with as many unacknowledged as there have ever been, which may be all that it allows. None allows fewer than this.
 COMMIT_EVERY_S, QUIET_S, SMALLEST_WINDOW = 0.05, 0.002, 10
+# To wake for every few packets costs us and the broker more than they do, so they gather this long. Not so while the
+# broker waits for us, or may do so after fewer messages than this.
+GATHER_S, LARGE_WINDOW = 0.005, 50
 # A state that would wait behind this much would arrive as a value from the past; the heartbeat brings the present one.
 MAX_BYTES_AHEAD = 1 << 22
 # With this many estimates unsent, the log says why.
@@ -91,6 +94,8 @@ class Hub:
         wait_s = QUIET_S if hurried else COMMIT_EVERY_S
         ready, _, _ = select.select([*listening, *workers], sockets if link.unwritten_bytes else [], [], wait_s)
         if sockets and sockets[0] in ready:
+            if self._most_received >= LARGE_WINDOW and link.has_room and not link.flooded:
+                time.sleep(GATHER_S)
             link.read()
         if not closing:
             for vehicle, items in self._inputs.due(time.time()) if link.socket else self._inputs.interrupt():

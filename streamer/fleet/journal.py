@@ -39,6 +39,8 @@ SCHEMA = _FIRST + UPGRADES[1]
 # `seq` skips this many values for each of `kills`.
 RESERVED_SEQS = 100_000
 RETRY_WRITE_S = 2.0
+# Each page written costs two system calls, and a row is tens of kilobytes.
+PAGE_BYTES = 8192
 
 Entries = list[tuple[str, list[Item]]]
 Page = tuple[int, float, Entries]
@@ -114,7 +116,10 @@ class Journal:
 @contextmanager
 def open_journal(folder: Path) -> Iterator[Journal]:
     path = folder / FILE_NAME
-    with locked_folder(folder) as held, open_database(held and path, SCHEMA, VERSION, UPGRADES) as (db, state):
+    with (
+        locked_folder(folder) as held,
+        open_database(held and path, SCHEMA, VERSION, UPGRADES, PAGE_BYTES) as (db, state),
+    ):
         db.execute("PRAGMA synchronous = FULL")
         journal = Journal(db, path, replaced=state == "replaced")
         if state == "memory" or not journal.commit():

@@ -16,7 +16,7 @@ from paho.mqtt.properties import Properties
 
 from streamer.fleet.outbox import Letter
 from streamer.mqtt.broker_address import BrokerAddress
-from streamer.mqtt.bulk import BulkClient
+from streamer.mqtt.bulk import READ_BYTES, BulkClient
 from streamer.mqtt.client import UNSUPPORTED_VERSION
 from streamer.mqtt.connection import FIRST_RETRY_S, KEEPALIVE_S, LAST_RETRY_S, refusal_in
 
@@ -44,6 +44,8 @@ class Link:
         self.problem: str | None = "not connected yet"
         """Why it is down."""
         self.unreadable: list[str] = []
+        self.flooded = False
+        """Whether the last read brought so much that more is likely to be waiting."""
         self.received: list[int] = []
         """The messages that wait for `acknowledge`."""
         self._broker, self._name, self._subscriptions = broker, name, list(dict.fromkeys(subscriptions))
@@ -78,7 +80,7 @@ class Link:
         self.received.clear()
 
     def read(self) -> None:
-        self._client.read()
+        self.flooded = self._client.read() > READ_BYTES / 8
 
     def upkeep(self) -> None:
         """Write what is waiting, keep the connection alive, and make a new one when that is due."""

@@ -56,12 +56,12 @@ class BulkClient(paho.Client):
     def acknowledge(self, mids: Iterable[int]) -> None:
         self.unwritten += b"".join([(PUBACK << 24 | 2 << 16 | mid).to_bytes(4) for mid in mids])
 
-    def read(self) -> None:
-        """Handle the packets that one read completes."""
+    def read(self) -> int:
+        """Handle the packets that one read completes, and return its size."""
         try:
             received = super()._sock_recv(READ_BYTES)
         except BlockingIOError:
-            return
+            return 0
         except OSError:
             received = b""
         self._unread += received
@@ -73,11 +73,13 @@ class BulkClient(paho.Client):
                 self._handle(bytes(self._unread))
         except _MalformedError:
             self._hand_over(b"")
+        return len(received)
 
     def flush(self) -> None:
         try:
             while self.unwritten:
                 del self.unwritten[: super()._sock_send(bytes(self.unwritten[:READ_BYTES]))]
+                self._last_msg_out = time.monotonic()  # Otherwise a ping would go, and wait behind all the rest.
         except BlockingIOError:
             pass
         except OSError:

@@ -62,7 +62,11 @@ def locked_folder(folder: Path | None) -> Iterator[Path | None]:
 
 @contextmanager
 def open_database(
-    path: Path | None, schema: str, version: int, upgrades: Mapping[int, str] | None = None
+    path: Path | None,
+    schema: str,
+    version: int,
+    upgrades: Mapping[int, str] | None = None,
+    page_bytes: int = PAGE_BYTES,
 ) -> Iterator[tuple[sqlite3.Connection, State]]:
     """A damaged file is set aside and replaced. With no file, or one that cannot be written, it is in memory.
 
@@ -71,9 +75,9 @@ def open_database(
     state: State = "opened"
     db = None
     try:
-        if path and (db := _connect(path, schema, version, upgrades or {})) is None:
+        if path and (db := _connect(path, schema, version, upgrades or {}, page_bytes)) is None:
             _set_aside(path)
-            state, db = "replaced", _connect(path, schema, version, {})
+            state, db = "replaced", _connect(path, schema, version, {}, page_bytes)
     except (sqlite3.Error, OSError) as error:
         _report_unwritable(path, error)
     if db is None:
@@ -83,7 +87,9 @@ def open_database(
         yield db, state
 
 
-def _connect(path: Path, schema: str, version: int, upgrades: Mapping[int, str]) -> sqlite3.Connection | None:
+def _connect(
+    path: Path, schema: str, version: int, upgrades: Mapping[int, str], page_bytes: int
+) -> sqlite3.Connection | None:
     """None if the file is damaged, or is not ours."""
     with ExitStack() as stack:
         db = stack.enter_context(closing(sqlite3.connect(path)))
@@ -96,7 +102,7 @@ def _connect(path: Path, schema: str, version: int, upgrades: Mapping[int, str])
                 application != APPLICATION_ID or db.execute("PRAGMA quick_check(1)").fetchone()[0] != "ok"
             ):
                 return None
-            db.executescript(f"PRAGMA page_size = {PAGE_BYTES}; PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL")
+            db.executescript(f"PRAGMA page_size = {page_bytes}; PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL")
             if empty:
                 db.executescript(
                     f"BEGIN; {schema} PRAGMA application_id = {APPLICATION_ID}; PRAGMA user_version = {version}; COMMIT"

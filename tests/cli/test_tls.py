@@ -1,5 +1,6 @@
 """TLS and logins, against Mosquitto."""
 
+import json
 import subprocess
 
 import pytest
@@ -83,3 +84,19 @@ def test_plain_mqtt_to_a_tls_port_hints_at_mqtts(keys, start_mosquitto, run_comm
     broker = start_mosquitto(f"certfile {keys}/broker.pem", f"keyfile {keys}/broker.key", "allow_anonymous true")
     done = run_command("--replay", steady_trip(range(5)), "--mqtt", broker.url)
     assert (done.returncode, "use mqtts://" in done.stderr) == (1, True), done.stderr
+
+
+def test_fleet_answers_a_long_message_over_tls(keys, start_mosquitto, start_command, system_program, tmp_path):
+    tls = (f"certfile {keys}/broker.pem", f"keyfile {keys}/broker.key")
+    port = start_mosquitto(*tls, "allow_anonymous true", "max_queued_messages 0").port
+    options = ("--mqtt-ca", keys / "ca.pem", "--state-dir", tmp_path / "fleet", "--http", 0, "--workers", 1)
+    fleet = start_command("fleet", "--mqtt", f"mqtts://127.0.0.1:{port}", *options)
+    next(line for line in fleet.stderr if "subscribed" in line)
+    rows = [{"time_s": 1_700_000_000 + k, "voltage_v": 375 - k / 500, "current_a": -5 - k % 3} for k in range(2000)]
+    address = ["-h", "127.0.0.1", "-p", str(port), "--cafile", keys / "ca.pem", "-q", "1"]
+    publish, subscribe = (system_program(f"mosquitto_{kind}", "mosquitto-clients") for kind in ("pub", "sub"))
+    listen = [subscribe, *address, "-t", "soc-stream/van/estimates", "-c", "-i", "listener", "-W", "30"]
+    subprocess.run([*listen, "-E"], check=True)
+    subprocess.run([publish, *address, "-t", "soc-stream/van/samples", "-s"], input=json.dumps(rows).encode())
+    lines = subprocess.check_output([*listen, "-C", "2000"]).splitlines()
+    assert [json.loads(line)["time"] for line in lines] == [row["time_s"] for row in rows]

@@ -126,3 +126,17 @@ def test_restoring_before_every_sample_changes_nothing_on_a_flat_curve_under_fau
         reasons.add(estimate.reason)
     assert len(reasons) > 2
     assert snapshot == steady.snapshot()
+
+
+def test_model_with_a_name_that_is_no_unicode_saves_its_state(model, demo_drive, follow):
+    """As a file name in another encoding is."""
+    first, second = (Estimator(replace(model, name="v\udce4n")) for _ in range(2))
+    follow(demo_drive.rows(slice(20)), first)
+    second.restore(first.snapshot())
+    assert second.snapshot() == first.snapshot()
+
+
+def test_infinite_value_survives_in_the_state(running, model):
+    running.outlook.activity.still_s, reborn = np.inf, Estimator(model)
+    reborn.restore(running.snapshot())
+    assert reborn.outlook.activity.still_s == np.inf

@@ -92,3 +92,10 @@ def test_trusted_needs_ok_and_each_bound_within_5_points(builder, estimate, low_
 def test_stale_copy_is_not_trusted_and_leaves_the_original(payload):
     assert as_stale(payload, "asleep") == payload | {"status": "stale", "reason": "asleep", "trusted": False}
     assert payload["trusted"]
+
+
+@pytest.mark.parametrize("name", ["plain", "v\u00e4n", "v\udce4n", 'a"\n\\'])
+def test_any_models_name_gives_one_line_of_ascii(builder, estimate, name):
+    text = to_json(builder.build(replace(estimate, model=name), Reading(SAMPLE)))
+    assert text.isascii() and "\n" not in text
+    assert json.loads(text)["model"] == name

@@ -1,7 +1,9 @@
 import numpy as np
 import pytest
 
-from streamer.estimation.battery.forest import INPUT_NAMES
+from streamer.estimation.battery.circuit import implied_by_row
+from streamer.estimation.battery.features import RollingFeatures
+from streamer.estimation.battery.forest import INPUT_NAMES, MAX_AGE_S, forest_inputs, frame_inputs
 from streamer.training.fit_forest import export_forest, fit_forest
 
 
@@ -30,3 +32,14 @@ def test_forest_of_single_leaves_is_sound_and_gives_their_value():
     forest = export_forest(fit_forest(np.zeros((20, len(INPUT_NAMES)), np.float32), np.full(20, 3.0), seed=0))
     assert forest.is_sound(len(INPUT_NAMES))
     assert forest.predict([0.0] * len(INPUT_NAMES)) == pytest.approx((3.0, 0.0))
+
+
+def test_one_frame_gives_the_inputs_that_training_takes_from_many(model):
+    features, circuit = RollingFeatures(), model.circuit
+    for time_s in range(0, 2400, 20):
+        features.add(time_s, np.sin(time_s / 90) - 0.4)
+        features.tick(4.0 - time_s / 6000 + 0.05 * np.sin(time_s / 90), 10 + time_s / 300)
+        frame, frames = features.frame, features.frame[None]
+        inputs = frame_inputs(frame, implied_by_row(frame, circuit.curves(frame)))
+        assert inputs == pytest.approx(forest_inputs(frames, circuit.implied_soc_pct(frames))[0], rel=1e-6, abs=1e-9)
+    assert inputs[INPUT_NAMES.index("elapsed time")] == MAX_AGE_S
