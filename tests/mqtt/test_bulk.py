@@ -66,9 +66,9 @@ def test_messages_on_each_side_of_each_size_of_length_come_back_whole(mosquitto,
     sizes = [0, *(edge - less for edge in (1 << 7, 1 << 14) for less in range(12)), 1 << 21]
     mids = [client.send("t/\u00e4", "x" * size, 1, retain=False) for size in sizes]
     assert client.send("t/last", "\u00e4", 0, retain=False) == 0
-    run_until(
-        client, lambda: client.acknowledge([m[3] for m in client.heard if m[3]]) or len(client.heard) > len(sizes)
-    )
+    for count in range(len(sizes) + 1):
+        run_until(client, lambda count=count: len(client.heard) > count)
+        client.acknowledge(filter(None, [client.heard[count][3]]))
     assert [m[:2] for m in client.heard if m[3]] == [("t/\u00e4", b"x" * size) for size in sizes]
     assert ("t/last", b"\xc3\xa4", False, 0) in client.heard
     run_until(client, lambda: len(client.answers) == len(mids))
