@@ -15,7 +15,7 @@ from streamer.estimation.outlook.outlook import Outlook
 from streamer.estimation.published.estimator import Regression
 from streamer.estimation.published.method import PublishedModel
 from streamer.estimation.snapshot import Method, pack_state, unpack_state
-from streamer.estimation.types import Estimate, Sample
+from streamer.estimation.types import Estimate, Sample, new_sample
 
 
 class Estimator:
@@ -53,10 +53,10 @@ class Estimator:
 
     def set_soc(self, soc_pct: float) -> None:
         """Say what the SOC is now. It is trusted as `initial_soc_pct` is, and the capacity stays."""
-        _check_soc(soc_pct)
+        _check_soc(soc_pct := float(soc_pct))
         self._unproven = soc_pct, self._unproven[1] if self._unproven else self.snapshot()
         self._probation.before = self.set_aside_pct = None
-        self._method.counter.reset(float(soc_pct))
+        self._method.counter.reset(soc_pct)
         if isinstance(self._method, Fused):
             self._method.fusion.give(soc_pct)
 
@@ -87,7 +87,7 @@ class Estimator:
 
     def interrupt(self, off_s: float) -> None:
         """Say that the next sample comes `off_s` after the last, on a new clock. `elapsed_s` starts again from 0."""
-        off_s = min(max(off_s, 2 * MAX_COUNTED_GAP_S), MAX_STEP_S) if isfinite(off_s) else MAX_STEP_S
+        off_s = min(max(float(off_s), 2 * MAX_COUNTED_GAP_S), MAX_STEP_S) if isfinite(off_s) else MAX_STEP_S
         self._method.screen.interrupt(self._clock.elapsed_s + off_s)
         self._method.features.lengthen_step(self._clock.elapsed_s + off_s)
         if self.outlook.elapsed_s is not None:
@@ -127,12 +127,16 @@ class Estimator:
 
 
 def _in_floats(sample: Sample) -> Sample:
-    """Compiled stages take no other kind of number, such as NumPy's single precision, where None may stand."""
+    """Compiled stages refuse some other kinds of number, and plain Python would go on in NumPy's single precision."""
     battery_c, ambient_c = sample.battery_temp_c, sample.ambient_temp_c
-    if (battery_c is None or type(battery_c) is float) and (ambient_c is None or type(ambient_c) is float):
+    if (
+        type(sample.time_s) is type(sample.voltage_v) is type(sample.current_a) is float
+        and (battery_c is None or type(battery_c) is float)
+        and (ambient_c is None or type(ambient_c) is float)
+    ):
         return sample
     battery_c, ambient_c = (None if temp_c is None else float(temp_c) for temp_c in (battery_c, ambient_c))
-    return Sample(sample.time_s, sample.voltage_v, sample.current_a, battery_c, ambient_c)
+    return new_sample(float(sample.time_s), float(sample.voltage_v), float(sample.current_a), battery_c, ambient_c)
 
 
 def _check_soc(soc_pct: float) -> None:

@@ -63,7 +63,7 @@ def lay_out(roots: NDArray[np.int32], feature: NDArray[np.int8], value: Array, r
     """A forest's trees as `walk` takes them. In Python, a node is (input, threshold, left, right), or an answer."""
     if NATIVE:
         arrays = zip((roots, feature.clip(-1), value, right), (np.int32, np.int8, np.float64, np.int32), strict=True)
-        return tuple(np.require(values, kind, ["C", "A"]).data for values, kind in arrays)
+        return tuple(np.require(values, kind, ["C", "A"]) for values, kind in arrays)
     trees, ends = [], dict(pairwise(sorted({*roots.tolist(), len(value)})))
     for root in roots.tolist():  # One tree at a time, which keeps the peak of memory low.
         tree = slice(root, ends[root])

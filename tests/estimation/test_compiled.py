@@ -6,6 +6,7 @@ import pickle
 import shutil
 import subprocess
 import sys
+from decimal import Decimal
 from pathlib import Path
 
 import numpy as np
@@ -44,13 +45,18 @@ def test_edit_takes_effect_though_an_older_build_lies_beside_it(tmp_path):
     assert printed(code, PYTHONPATH=str(tmp_path)) == ["yes"]
 
 
-@pytest.mark.parametrize("kind", [int, np.int64, np.float32, np.float64])
+@pytest.mark.parametrize("kind", [int, np.int64, np.float16, np.float32, np.float64, np.longdouble, Decimal])
 def test_any_kind_of_number_will_do_and_a_copy_goes_on_alike(kind):
     def step(estimator, time_s):
         return estimator.step(Sample(*map(kind, (time_s, 375, -20, 20, 15))))
 
     one, other = (Estimator(load_model("bmw-i3-60ah"), initial_soc_pct=each(60)) for each in (kind, float))
     for time_s in range(30):
-        assert step(one, time_s).soc_pct == pytest.approx(other.step(Sample(time_s, 375, -20, 20, 15)).soc_pct)
+        assert step(one, time_s).soc_pct == other.step(Sample(time_s, 375, -20, 20, 15)).soc_pct
     copies = [copy.deepcopy(one), pickle.loads(pickle.dumps(one))]
     assert [step(each, 30) for each in copies] == [step(one, 30)] * 2
+    step(other, 30)
+    for estimator, each in ((one, kind), (other, float)):
+        estimator.interrupt(each(100))
+        estimator.set_soc(each(58))
+    assert step(one, 0) == step(other, 0)

@@ -19,14 +19,14 @@ def add_config(parser: argparse.ArgumentParser, *tables: str) -> None:
     parser.set_defaults(config_keys=tables, config_table=None)
 
 
-def add_vehicle(parser: argparse._ActionsContainer) -> None:
-    parser.add_argument("--vehicle", metavar="NAME|FILE", help=f"vehicle profile (default: {DEFAULT_PROFILE})")
+def add_vehicle(parser: argparse._ActionsContainer, default: str = DEFAULT_PROFILE) -> None:
+    parser.add_argument("--vehicle", metavar="NAME|FILE", help=f"vehicle profile (default: {default})")
 
 
-def add_battery(parser: argparse.ArgumentParser) -> None:
+def add_battery(parser: argparse.ArgumentParser, default: str = DEFAULT_PROFILE) -> None:
     """Add --vehicle, --model, --cells and --capacity-ah."""
     group = parser.add_argument_group("battery")
-    add_vehicle(group)
+    add_vehicle(group, default)
     group.add_argument("--model", metavar="NAME|FILE", help="use this model and its pack size, not the profile's")
     group.add_argument("--cells", metavar="N", type=values.whole_number, help="cells in series")
     group.add_argument("--capacity-ah", metavar="AH", type=values.positive_number, help="capacity of the pack")
@@ -69,7 +69,7 @@ def add_trip_files(parser: argparse.ArgumentParser) -> None:
         help=f"which column holds NAME ({', '.join(QUANTITIES)}), with its unit if need be: "
         "'current_a=Shunt [mA]'; repeatable",
     )
-    group.add_argument("--invert-current", action="store_true", help="in the file, positive current discharges")
+    group.add_argument("--invert-current", action="store_true", help="the source's positive current discharges")
     group.add_argument("--date-order", choices=DATE_ORDERS, help="how to read a date like 01/02/2024")
     group.add_argument("--time-zone", metavar="ZONE", help="zone of times that name none, as Europe/Berlin (UTC)")
     group.add_argument("--decimal", choices=list(DECIMAL_MARKS), help="the decimal mark, where 1,234 is ambiguous")
