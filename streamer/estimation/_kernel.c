@@ -87,7 +87,7 @@ static PyObject *blend(PyObject *module, PyObject *const *args, Py_ssize_t count
     for (Py_ssize_t j = 0; sound && j < width; j++) sound = read_number(PyList_GET_ITEM(args[1], j), first + j);
     for (Py_ssize_t k = 0; sound && k < means && (sound = read_number(PyList_GET_ITEM(args[2], k), &gain)); k++) {
         double *row = first + (k + 1) * width;
-        for (Py_ssize_t j = 0; j < width; j++) row[j] = gain * first[j] + (1 - gain) * row[j];
+        for (Py_ssize_t j = 0; j < width; j++) row[j] += gain * (first[j] - row[j]);
     }
     PyBuffer_Release(&view);
     return sound ? Py_NewRef(Py_None) : refuse("the values do not fit the rows");
@@ -110,7 +110,7 @@ static PyObject *steps_below(PyObject *module, PyObject *const *args, Py_ssize_t
             for (Py_ssize_t j = 1; j < points; j++) {
                 double above = level - (curve[j] + curve[j - 1]) / 2, rise = fabs(curve[j] - curve[j - 1]);
                 rise = rise < least_rise ? least_rise : rise;
-                total += 2 * above >= rise ? 0.5 : 2 * above <= -rise ? -0.5 : above / rise;
+                total += 2 * above >= rise ? 1 : 2 * above <= -rise ? 0 : above / rise + 0.5;
             }
             item = PyFloat_FromDouble(total);
         }

@@ -31,7 +31,7 @@ def put(values: Array, at: Indices, new: list[Any]) -> None:
 def blend(rows: Array, newest: list[float], gains: list[float]) -> None:
     """Set the first row, and move each later one towards it by its gain."""
     rows[0], gain = newest, np.array(gains)[:, None]
-    rows[1:] = gain * rows[0] + (1 - gain) * rows[1:]
+    rows[1:] += gain * (rows[0] - rows[1:])
 
 
 def steps_below(curves: Array, levels: list[float], least_rise: float) -> list[float]:
@@ -41,10 +41,10 @@ def steps_below(curves: Array, levels: list[float], least_rise: float) -> list[f
 
 
 def all_steps_below(curves: Array, levels: Array, least_rise: float) -> Array:
-    """How many of a curve's steps lie below a level, less half of all. Each is taken to rise by at least so much."""
+    """How many of a curve's steps lie below a level. Each is taken to rise by at least so much."""
     left, right = curves[..., :-1], curves[..., 1:]
-    shares = (levels[..., None] - (left + right) / 2) / np.maximum(np.abs(right - left), least_rise)
-    return np.asarray(np.minimum(np.maximum(shares, -0.5), 0.5).sum(axis=-1))
+    shares = (levels[..., None] - (left + right) / 2) / np.maximum(np.abs(right - left), least_rise) + 0.5
+    return np.asarray(np.minimum(np.maximum(shares, 0.0), 1.0).sum(axis=-1))
 
 
 def walk(trees: Any, inputs: list[float]) -> tuple[float, float]:

@@ -31,8 +31,8 @@ def test_blend_moves_each_mean_by_its_gain(loops):
 
 def test_steps_below_inverts_a_line_and_stops_at_its_ends(loops):
     line = np.arange(11.0)
-    assert loops["steps_below"](line, [-3.0, 2.25, 5.0, 99.0], 0.1) == pytest.approx([-5, -2.75, 0, 5])
-    assert loops["steps_below"](np.array([line, 2 * line]), [8.0, 8.0], 0.1) == pytest.approx([3, -1])
+    assert loops["steps_below"](line, [-3.0, 2.25, 5.0, 99.0], 0.1) == pytest.approx([0, 2.25, 5, 10])
+    assert loops["steps_below"](np.array([line, 2 * line]), [8.0, 8.0], 0.1) == pytest.approx([8, 4])
 
 
 def test_steps_below_agrees_on_curves_with_plateaus_and_dips():

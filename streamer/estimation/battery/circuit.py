@@ -33,7 +33,6 @@ TABLE_SHAPE = (TERMS, len(SOC_GRID_PCT))
 LEVEL_V = 0.005
 # LFP rises by less than this a point over most of its range, and other lithium cells by three times as much.
 PLATEAU_V = 0.002
-_MIDDLE_PCT: Final = (GRID_START_PCT + GRID_END_PCT) / 2
 _VOLTAGES, _COUNTS = (tuple(range(at, FRAME_SHAPE[0] * FRAME_SHAPE[1], FRAME_SHAPE[1])) for at in (VOLTAGE, COUNT))
 
 
@@ -47,7 +46,7 @@ class Circuit:
     _columns: list[list[float]] = field(init=False, repr=False)
     _stored_v_pct: list[float] = field(init=False, repr=False)
     by_frame: Array = field(init=False, repr=False)
-    """What a frame is multiplied by to give each row's curve."""
+    """The table with a row for every column of a frame, so that one frame gives its `curves` in a single call."""
 
     def __post_init__(self) -> None:
         ocv_v = self.table[0]
@@ -65,19 +64,19 @@ class Circuit:
 
     def curves(self, frames: Array) -> Array:
         """The voltage at each SOC of the grid, under the load of each row of a frame."""
-        return frames @ self.by_frame
+        return frames[..., :TERMS] @ self.table
 
     def implied_soc_pct(self, frames: Array) -> Array:
         """The present SOC by each row's load-compensated voltage, carried forward by the charge counted since."""
         steps = all_steps_below(self.curves(frames), frames[..., VOLTAGE], LEVEL_V)
-        return _MIDDLE_PCT + GRID_STEP_PCT * steps + (frames[..., :1, COUNT] - frames[..., COUNT])
+        return GRID_START_PCT + GRID_STEP_PCT * steps + (frames[..., :1, COUNT] - frames[..., COUNT])
 
     def resistances(self, soc_pct: float, g: float) -> list[float]:
         """dV/dx at light load, in volts per C, for the current and for each RC pair."""
         column = self._columns[nearest((soc_pct - GRID_START_PCT) / GRID_STEP_PCT, LAST_SEGMENT + 1)]
-        result, first = [], CURRENT
+        result = []
         for k in range(LOADS):
-            at = first + k
+            at = CURRENT + k
             resistance = column[at] + g * (column[at + LOADS] + g * column[at + 2 * LOADS])
             if k < BENT_LOADS:
                 resistance += BEND_PER_C * g * (column[at + 3 * LOADS] + g * column[at + 3 * LOADS + BENT_LOADS])
@@ -99,7 +98,7 @@ def value_at(curve: Curve, soc_pct: float) -> float:
 
 def invert(curves: Array, cell_v: list[float]) -> list[float]:
     """The SOC at each voltage. It measures how much of the curve is below the voltage, so a dip is no harm."""
-    return [_MIDDLE_PCT + GRID_STEP_PCT * steps for steps in steps_below(curves, cell_v, LEVEL_V)]
+    return [GRID_START_PCT + GRID_STEP_PCT * steps for steps in steps_below(curves, cell_v, LEVEL_V)]
 
 
 def implied_by_row(frame: Array, curves: Array) -> list[float]:

@@ -4,13 +4,12 @@ Voltage is per cell and current is in C (multiples of the capacity), so that one
 """
 
 from dataclasses import dataclass, field
-from math import asinh, exp
+from math import asinh, exp, expm1
 from typing import Final, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
-from streamer.estimation.arithmetic import filled
 from streamer.estimation.kernel import blend
 
 Array: TypeAlias = NDArray[np.float64]
@@ -129,7 +128,7 @@ class RollingFeatures:
         # Exponential means, each divided by its own total weight so that a young window is not pulled towards 0.
         gains, weights, step_s = [], self.window_weights, max(interval.counted_s, 0.5)
         for k, window_s in enumerate(WINDOWS_S):
-            share = filled(step_s / window_s)
+            share = -expm1(-step_s / window_s)
             weights[k] += share * (1 - weights[k])
             gains.append(share / weights[k])
         now = circuit_terms(self._likely_loads(), temp_c, self.hysteresis)
@@ -164,7 +163,7 @@ class RollingFeatures:
         # The exact response of an RC pair to a current that runs in a straight line between the samples.
         for k in range(1, len(loads)):
             tau_s = RC_TAUS_S[k - 1]
-            share = filled(step_s / tau_s)
+            share = -expm1(-step_s / tau_s)
             loads[k] += share * (before_c - loads[k]) + change_c * (1 - share * tau_s / step_s)
             self.unseen[k - 1] *= 1 - share
 
@@ -182,5 +181,5 @@ class RollingFeatures:
         self.forget_windows()
         self.loads[0] = current_c
         for k, (tau_s, share) in enumerate(zip(RC_TAUS_S, RC_START_SHARES, strict=True), 1):
-            self.loads[k] += filled(gap_s / tau_s) * (share * current_c - self.loads[k])
-            self.unseen[k - 1] = filled(gap_s / tau_s) * joined * RC_PAST_SHARES[k - 1]
+            self.loads[k] += -expm1(-gap_s / tau_s) * (share * current_c - self.loads[k])
+            self.unseen[k - 1] = -expm1(-gap_s / tau_s) * joined * RC_PAST_SHARES[k - 1]
