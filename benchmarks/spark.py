@@ -25,7 +25,7 @@ from streamer.fleet.vehicle import KEYS, Assignments
 
 # Several tasks for each executor, so that a kill finds some done, some running and some still to come.
 PARTITIONS = 8
-KILLS_VEHICLES, SPEED_VEHICLES, BATCHES = 18, 144, 4
+KILLS_VEHICLES, SPEED_VEHICLES, BATCHES = 18, 576, 4
 PATIENCE_S = 300.0
 
 
