@@ -141,7 +141,7 @@ def _encoded(head: dict[str, Any]) -> bytes:
     with suppress(TypeError):
         if orjson.loads(line := orjson.dumps(head)) == head:
             return line
-    # A caller's samples may hold NumPy's numbers.
+    # A caller's model may hold NumPy's numbers.
     return json.dumps(head, default=np.generic.item, separators=(",", ":")).encode()
 
 

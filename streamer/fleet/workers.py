@@ -17,7 +17,7 @@ from streamer.fleet.vehicle import Assignments
 
 log = logging.getLogger(__name__)
 
-# A batch takes a worker about a fifth of a second. A smaller one waits this long for company: each costs a wake-up.
+# A batch takes a worker about a tenth of a second. A smaller one waits this long for company: each costs a wake-up.
 BATCH_ROWS, FEED_EVERY_S = 1000, 0.1
 EXIT_TIMEOUT_S = 2.0
 # After this many deaths in a row with no answer between them, another try is pointless.

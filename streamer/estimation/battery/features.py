@@ -5,14 +5,12 @@ Voltage is per cell and current is in C (multiples of the capacity), so that one
 
 from dataclasses import dataclass, field
 from math import asinh, exp, expm1
-from typing import Final, TypeAlias
+from typing import Final
 
 import numpy as np
-from numpy.typing import NDArray
 
+from streamer.estimation.kernel import Array as Array
 from streamer.estimation.kernel import blend
-
-Array: TypeAlias = NDArray[np.float64]
 
 # Slowest polling seen in phone apps is 17 s; past this the current in between is unknown.
 MAX_COUNTED_GAP_S = 30.0

@@ -32,7 +32,7 @@ FOREST_HORIZONS = (LONG, LONG, MEDIUM, MEDIUM)
 VOLTAGE_STATES = len(VOLTAGE_HORIZONS)
 FOREST_STATES = len(FOREST_HORIZONS)
 START_ERRORS = list(range(VOLTAGE_STATES - len(SLOW_PAIRS), VOLTAGE_STATES))
-# Each list of bases ends with those of the errors that are new every second.
+# Each list of bases, in filter/evidence.py, ends with those of the errors that are new every second.
 VOLTAGE_SIZES, FOREST_SIZES = VOLTAGE_STATES + 3, FOREST_STATES + 2
 
 
