@@ -281,12 +281,14 @@ def test_obd_port_is_asked_only_for_poll(bus, data_dir, start_command, run_comma
 
 
 def test_elm327_says_that_it_sends_and_reads_the_standard_pids(run_command):
-    with Elm(batch_mode=True) as adapter:
+    adapter = Elm(batch_mode=True)
+    port = adapter.get_pty()  # Before its thread starts, which would otherwise race us to open it.
+    with adapter:
         reply = "<pos_answer>0E 00 55 E0 04 00</pos_answer>"
         adapter.ObdMessage["battery"] = {"PACK": {"Request": "^019A", "Descr": "", "Header": "7E0", "Response": reply}}
         adapter.set_sorted_obd_msg("battery")
         pack = ("--vehicle", "obd2", "--cells", 96, "--capacity-ah", 200)
-        done = run_command("setup", "--elm327", adapter.get_pty(), "--no-mqtt", "--listen", 1, *pack)
+        done = run_command("setup", "--elm327", port, "--no-mqtt", "--listen", 1, *pack)
     assert "--elm327 SENDS" in done.stdout
     assert "Live values: 343.5 V, -102.4 A" in done.stdout
     assert (written()["vehicle"], written()["cells"]) == ("obd2", 96)

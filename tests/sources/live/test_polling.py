@@ -108,7 +108,9 @@ def test_polling_resumes_when_a_sleeping_bus_wakes(buses, request):
 def test_independent_elm327_emulator_is_read(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     profile = load_profile("obd2")
-    with Elm(batch_mode=True) as adapter:
+    adapter = Elm(batch_mode=True)
+    port = adapter.get_pty()  # Before its thread starts, which would otherwise race us to open it.
+    with adapter:
         adapter.ObdMessage["battery"] = {
             "PACK": {
                 "Request": "^019A",
@@ -125,7 +127,7 @@ def test_independent_elm327_emulator_is_read(tmp_path, monkeypatch):
         }
         adapter.set_sorted_obd_msg("battery")
         start_s = time.monotonic()
-        reader = read_elm327(adapter.get_pty(), FrameDecoder(profile), Schedule(profile.requests), time.monotonic)
+        reader = read_elm327(port, FrameDecoder(profile), Schedule(profile.requests), time.monotonic)
         with closing(reader):
             patient = itertools.takewhile(lambda _: time.monotonic() < start_s + 30, reader)
             _, second = itertools.islice(filter(None, patient), 2)
