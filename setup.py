@@ -31,11 +31,11 @@ def final_constants(node: ast.Assign) -> str | None:
 
 
 def written_init(node: ast.ClassDef) -> str | None:
-    """A plain dataclass's __init__ on one line. The one that dataclasses make at run time is not compiled."""
+    """A record's __init__ on one line, since that of dataclasses is not compiled. mypy keeps the record frozen."""
     fields = [each for each in node.body if isinstance(each, ast.AnnAssign)]
     plain = all(each.value is None or isinstance(each.value, ast.Constant) for each in fields)
     plain &= not any(getattr(each, "name", "").endswith("init__") for each in node.body)
-    if not plain or list(map(ast.unparse, node.decorator_list)) != ["dataclass(slots=True)"]:
+    if not plain or list(map(ast.unparse, node.decorator_list)) != ["dataclass(frozen=True, slots=True)"]:
         return None
     body = "; ".join(f"self.{each.target.id} = {each.target.id}" for each in fields)
     return f"    def __init__(self, {', '.join(map(ast.unparse, fields))}) -> None: {body}"

@@ -16,12 +16,12 @@ from benchmarks import datasets
 from benchmarks.scenarios import SCENARIOS, first_logged, score
 from benchmarks.shunt import shunt_track
 from streamer import Estimator, InputError, load_model
-from streamer.estimation.battery.model import Battery, Model
-from streamer.estimation.battery.noise import FOREST_HORIZONS, VOLTAGE_HORIZONS
+from streamer.estimation.model.model import Battery, Model
+from streamer.estimation.model.noise import FOREST_HORIZONS, VOLTAGE_HORIZONS
 from streamer.evaluation.evaluate import run_trip
 from streamer.evaluation.metrics import Metrics, Track, measure, pool
 from streamer.records.trip import Trip
-from streamer.training.outings import DAY_S, split_outings
+from streamer.training.segments import DAY_S, split_segments
 from streamer.training.train import FOLDS, train
 
 MIN_INSIDE_PCT, MIN_GENERIC_INSIDE_PCT = 88.0, 90.0
@@ -117,7 +117,7 @@ def i3_plain() -> Results:
 def i3_cross_validation() -> Results:
     """The whole of training, calibration included, is repeated without each fifth of the days."""
     trips = datasets.bmw_i3("train")
-    _, days = split_outings(trips)
+    _, days = split_segments(trips)
     tracks: defaultdict[str, list[Track]] = defaultdict(list)
     for fold in range(FOLDS):
         model = train([t for t, day in zip(trips, days, strict=True) if day % FOLDS != fold], name="fold", cells=96)

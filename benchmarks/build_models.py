@@ -8,12 +8,12 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks import datasets
-from streamer.estimation.battery.circuit import SOC_GRID_PCT, Circuit
-from streamer.estimation.battery.features import CHARGING, HYSTERESIS
-from streamer.estimation.battery.model import Model
-from streamer.estimation.battery.model_file import load_model, read_model, save_model
-from streamer.estimation.battery.noise import NORMAL_SIGMAS
-from streamer.estimation.battery.uncertainty import of_chemistry
+from streamer.estimation.model.circuit import SOC_GRID_PCT, Circuit
+from streamer.estimation.model.model import Model
+from streamer.estimation.model.model_file import load_model, read_model, save_model
+from streamer.estimation.model.noise import NORMAL_SIGMAS
+from streamer.estimation.model.terms import CHARGING, HYSTERESIS
+from streamer.estimation.model.uncertainty import of_chemistry
 from streamer.training.card import describe
 from streamer.training.posterior import ROAD_NOISE
 from streamer.training.train import train

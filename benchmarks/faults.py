@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from benchmarks import datasets
 from streamer import Estimator, load_model
-from streamer.estimation.battery.model import Battery
+from streamer.estimation.model.model import Battery
 from streamer.evaluation.evaluate import run_trip
 from streamer.evaluation.metrics import Metrics, measure
 from streamer.records.trip import Trip
@@ -29,7 +29,7 @@ class Subject:
     name: str
     model: Battery
     trip: Trip
-    spell: Rows
+    struck: Rows
 
 
 def changed(trip: Trip, rows: Rows, **values: float) -> Trip:
@@ -38,9 +38,9 @@ def changed(trip: Trip, rows: Rows, **values: float) -> Trip:
 
 
 def _frozen(s: Subject, *columns: str) -> Trip:
-    row = np.argmax(s.spell & (np.abs(s.trip.current_a) > FROZEN_C * s.model.capacity_ah))
+    row = np.argmax(s.struck & (np.abs(s.trip.current_a) > FROZEN_C * s.model.capacity_ah))
     return changed(
-        s.trip, s.spell & (np.arange(len(s.trip)) >= row), **{key: getattr(s.trip, key)[row] for key in columns}
+        s.trip, s.struck & (np.arange(len(s.trip)) >= row), **{key: getattr(s.trip, key)[row] for key in columns}
     )
 
 
@@ -49,12 +49,12 @@ def _scaled(s: Subject, factor: float) -> Trip:
 
 
 def _clipped(s: Subject) -> Trip:
-    limit_a = np.quantile(np.abs(s.trip.current_a[s.spell]), 0.9) / 2
+    limit_a = np.quantile(np.abs(s.trip.current_a[s.struck]), 0.9) / 2
     return replace(s.trip, current_a=s.trip.current_a.clip(-limit_a, limit_a))
 
 
 def _for(s: Subject, seconds: float, *, first: bool = False) -> Rows:
-    since_s = s.trip.time_s - s.trip.time_s[0 if first else np.argmax(s.spell)]
+    since_s = s.trip.time_s - s.trip.time_s[0 if first else np.argmax(s.struck)]
     return np.asarray((since_s >= 0) & (since_s < seconds))
 
 
@@ -62,8 +62,8 @@ FAULTS: dict[str, Callable[[Subject], Trip]] = {
     "frozen voltage": lambda s: _frozen(s, "voltage_v"),
     "frozen current": lambda s: _frozen(s, "current_a"),
     "both frozen": lambda s: _frozen(s, "voltage_v", "current_a"),
-    "current of 0": lambda s: changed(s.trip, s.spell, current_a=0.0),
-    "inverted": lambda s: _scaled(s, -1).rows(s.spell),
+    "current of 0": lambda s: changed(s.trip, s.struck, current_a=0.0),
+    "inverted": lambda s: _scaled(s, -1).rows(s.struck),
     "doubled": lambda s: _scaled(s, 2),
     "a tenth": lambda s: _scaled(s, 0.1),
     "clipped": _clipped,
@@ -79,11 +79,11 @@ def drive(name: str, model: Battery, trip: Trip) -> Subject:
     return Subject(name, model, trip, np.abs(np.arange(len(trip)) / len(trip) - 0.5) < 1 / 6)
 
 
-def charge(name: str, model: Battery, trip: Trip, number: int = 2) -> Subject:
+def charge(name: str, model: Battery, trip: Trip, number: int = 2, before: int = ROWS_BEFORE) -> Subject:
     """The fault strikes for the whole of one long charge."""
     edges = np.flatnonzero(np.diff(trip.current_a > 0, prepend=False, append=False)).reshape(-1, 2)
-    first, last = [(a, b) for a, b in edges.tolist() if b - a > MIN_CHARGE_ROWS and a > ROWS_BEFORE][number]
-    rows = np.arange(first - ROWS_BEFORE, min(last + ROWS_AFTER, len(trip)))
+    first, last = [(a, b) for a, b in edges.tolist() if b - a > MIN_CHARGE_ROWS and a > before][number]
+    rows = np.arange(first - before, min(last + ROWS_AFTER, len(trip)))
     return Subject(name, model, trip.rows(rows), (rows >= first) & (rows < last))
 
 

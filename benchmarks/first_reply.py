@@ -12,7 +12,7 @@ from can import Message
 
 from benchmarks import datasets
 from streamer import Estimator, load_model
-from streamer.estimation.battery.model import Battery
+from streamer.estimation.model.model import Battery
 from streamer.records.reading import Reading
 from streamer.sources.can.decoder import FrameDecoder
 from streamer.training.from_curve import with_curve

@@ -13,7 +13,7 @@ import numpy as np
 
 from benchmarks import datasets
 from streamer import Estimator, load_model
-from streamer.estimation.battery.model import Battery
+from streamer.estimation.model.model import Battery
 from streamer.evaluation.metrics import Track, measure, pool
 from streamer.records.nameplate import Nameplate
 from streamer.records.reading import Reading, Silence

@@ -43,7 +43,11 @@ class Life:
 
 def joined(read: Callable[[str], Sequence[Trip]], every: int = 1) -> Trip:
     """Training and test trips together, on their own dates."""
-    trips = [trip.rows(slice(None, None, every)) for split in ("train", "test") for trip in read(split)]
+    return in_order([*read("train"), *read("test")], every)
+
+
+def in_order(trips: Sequence[Trip], every: int = 1) -> Trip:
+    trips = [trip.rows(slice(None, None, every)) for trip in trips]
     columns = {name: np.concatenate([getattr(trip, name) for trip in trips]) for name in COLUMNS}
     unix_s = np.concatenate([unix_times_s(trip) for trip in trips])
     columns["time_s"] = unix_s - unix_s.min()
@@ -58,8 +62,8 @@ def bus(name: str) -> Callable[[], Trip]:
     return lambda: joined(lambda split: datasets.lfp_bus(name, split))
 
 
-def each_minute() -> Trip:
-    trip, kept = car(), [0]
+def each_minute(trip: Trip) -> Trip:
+    kept = [0]
     while (row := int(np.searchsorted(trip.time_s, trip.time_s[kept[-1]] + 60))) < len(trip):
         kept.append(row)
     return trip.rows(np.array(kept))
@@ -98,7 +102,7 @@ LIVES = {
         "LFP `bus_b`, whose logger loses charges", bus("bus_b"), "--model lfp --cells 180 --capacity-ah 645", 4.46, 8
     ),
     "home": Life("LFP home battery, a few rows an hour", home, "--model lfp --cells 8 --capacity-ah 630", 10.3, 0),
-    "each-minute": Life("The car, with a sample a minute", each_minute, CAR, 1.2, 90),
+    "each-minute": Life("The car, with a sample a minute", lambda: each_minute(car()), CAR, 1.2, 90),
     "wrong-size": Life(
         "The car, given 52 Ah for 139", lambda: car().rows(slice(30_000)), CAR.replace("150", "52"), 1.2, 90
     ),

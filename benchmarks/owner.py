@@ -12,7 +12,7 @@ import numpy as np
 
 from benchmarks import datasets
 from streamer import Estimator, load_model
-from streamer.estimation.battery.model import Battery
+from streamer.estimation.model.model import Battery
 from streamer.records.nameplate import Nameplate
 from streamer.records.payload import Payload, PayloadBuilder
 from streamer.records.reading import Reading

@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from streamer.estimation.battery.features import MAX_COUNTED_GAP_S
-from streamer.estimation.battery.model import Battery
 from streamer.estimation.estimator import Estimator
+from streamer.estimation.features.gaps import MAX_COUNTED_GAP_S
+from streamer.estimation.model.model import Battery
 from streamer.evaluation.evaluate import run_trip
 from streamer.evaluation.metrics import Metrics, measure, pool
 from streamer.records.trip import Trip

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from streamer.estimation.types import percent
+from streamer.estimation.model.terms import percent
 from streamer.evaluation.metrics import Track
 from streamer.records.trip import Trip
 

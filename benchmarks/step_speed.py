@@ -13,7 +13,7 @@ from benchmarks.datasets import bmw_i3, trip_files
 from streamer import Estimator, Sample, load_model
 from streamer.learning.learner import Learner, learnt_model
 from streamer.records.payload import PayloadBuilder
-from streamer.records.reading import new_reading
+from streamer.records.reading import Reading
 from streamer.records.trip import Trip
 from streamer.tracker import Tracker
 
@@ -61,7 +61,7 @@ class Learning:
                 self.learner.end_segment()
 
     def step(self, sample: Sample) -> None:
-        self.learner.hear(new_reading(sample, next(self._labels_pct), None, False))
+        self.learner.hear(Reading(sample, next(self._labels_pct), None, False))
         self._tracker.newest = self._tracker.estimator.step(sample)
 
 

@@ -4,13 +4,13 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from streamer.estimation.battery.model_file import load_model
     from streamer.estimation.errors import InputError
     from streamer.estimation.estimator import Estimator
+    from streamer.estimation.model.model_file import load_model
     from streamer.estimation.types import Estimate, Sample
 
 __all__ = ["Estimate", "Estimator", "InputError", "Sample", "load_model"]
-_HOMES = dict(zip(__all__, ("types", "estimator", "errors", "types", "battery.model_file"), strict=True))
+_HOMES = dict(zip(__all__, ("types", "estimator", "errors", "types", "model.model_file"), strict=True))
 
 
 def __getattr__(name: str) -> Any:

@@ -13,14 +13,15 @@ from streamer.charging.given import GIVEN_WITHIN_PCT, Given
 from streamer.charging.present import carried, with_soc
 from streamer.charging.projection import Anchor, Projection, Projector
 from streamer.charging.reckoner import Reckoner
-from streamer.estimation.arithmetic import percent, rounded
 from streamer.estimation.errors import InputError
 from streamer.estimation.estimator import Estimator
-from streamer.estimation.filter.gaps import MIN_JUMP_GAP_S
+from streamer.estimation.features.gaps import MIN_JUMP_GAP_S
+from streamer.estimation.model.terms import percent
 from streamer.estimation.types import Estimate
 from streamer.records.pack import Pack, carries_over, is_another
 from streamer.records.payload import Payload, PayloadBuilder, as_stale
 from streamer.records.reading import ChargerReading, Event, Reading, Silence, SourceClock
+from streamer.records.rounding import rounded
 from streamer.records.settings import DEFAULT_MAX_CHARGE_KW, STALE_AFTER_S
 
 # Estimates of a 1 Hz stream come a little early or late.

@@ -14,9 +14,9 @@ from benchmarks import datasets
 from benchmarks.papers.output import table
 from benchmarks.scenarios import score
 from streamer import Estimator
-from streamer.estimation.battery.model import Battery
-from streamer.estimation.battery.model_file import save_model
-from streamer.estimation.published.method import PublishedModel
+from streamer.estimation.model.model import Battery
+from streamer.estimation.model.model_file import save_model
+from streamer.estimation.model.published import PublishedModel
 from streamer.evaluation.metrics import Metrics, measure, pool
 from streamer.papers import train as rivals
 from streamer.papers.catalogue import METHODS, Method

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from benchmarks import datasets
 from benchmarks.papers.output import scored, table, write
-from streamer.estimation.battery.features import Array
+from streamer.estimation.model.terms import Array
 from streamer.evaluation.plots import importance_plot, png
 from streamer.papers.catalogue import LI, METHODS
 from streamer.papers.train import examples, fit

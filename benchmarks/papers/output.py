@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from streamer.estimation.battery.features import Array
+from streamer.estimation.model.terms import Array
 from streamer.evaluation.metrics import Metrics, Track, measure
 
 FOLDER = Path("build/papers")

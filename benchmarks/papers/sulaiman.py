@@ -10,8 +10,8 @@ from sklearn.model_selection import KFold
 
 from benchmarks import datasets
 from benchmarks.papers.output import scored, table, write
-from streamer.estimation.battery.features import Array
-from streamer.estimation.published.method import Published
+from streamer.estimation.model.published import Published
+from streamer.estimation.model.terms import Array
 from streamer.evaluation.plots import png
 from streamer.papers.catalogue import METHODS
 from streamer.papers.train import examples, fit

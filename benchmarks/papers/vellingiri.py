@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from benchmarks import datasets
 from benchmarks.papers.output import table, write
-from streamer.estimation.battery.features import Array
+from streamer.estimation.model.terms import Array
 from streamer.evaluation.metrics import measure
 from streamer.evaluation.plots import png
 from streamer.papers.barnacles import Cost, barnacles, random_search

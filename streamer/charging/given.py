@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from streamer.estimation.battery.features import PCT_PER_C_SECOND
-from streamer.estimation.filter.gaps import MIN_JUMP_GAP_S
+from streamer.estimation.features.gaps import MIN_JUMP_GAP_S
+from streamer.estimation.model.terms import PCT_PER_C_SECOND
 
 # A dashboard shows whole points, and the owner reads it a little earlier.
 GIVEN_WITHIN_PCT = 1.5

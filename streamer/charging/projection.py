@@ -5,12 +5,12 @@ from math import hypot
 
 from streamer.charging.losses import Losses
 from streamer.charging.tally import Tally
-from streamer.estimation.battery.circuit import value_at
-from streamer.estimation.battery.features import LOADS, PCT_PER_C_SECOND, REFERENCE_TEMP_C, circuit_terms
-from streamer.estimation.battery.model import Battery, Model
-from streamer.estimation.battery.noise import NORMAL_SIGMAS
-from streamer.estimation.checks.thermometer import MAX_TEMP_C, MIN_TEMP_C
-from streamer.estimation.filter.gaps import DRIVE_ON_PCT, DRIVING_C, PARKED_PCT_PER_DAY, UNSEEN_DRIVE_C
+from streamer.estimation.features.gaps import DRIVE_ON_PCT, DRIVING_C, PARKED_PCT_PER_DAY, UNSEEN_DRIVE_C
+from streamer.estimation.features.thermometer import MAX_TEMP_C, MIN_TEMP_C
+from streamer.estimation.model.circuit import value_at
+from streamer.estimation.model.model import Battery, Model
+from streamer.estimation.model.noise import NORMAL_SIGMAS
+from streamer.estimation.model.terms import LOADS, PCT_PER_C_SECOND, REFERENCE_TEMP_C, circuit_terms
 from streamer.records.payload import Payload
 
 # A charge that is under way may speed up by this factor, and a drive by the second.

@@ -10,10 +10,10 @@ from streamer.charging.losses import GATE_SIGMAS, Losses
 from streamer.charging.projection import FULL_PCT, Anchor, Projection, Projector
 from streamer.charging.tally import Tally
 from streamer.charging.wallbox import LAG_S, Wallbox
-from streamer.estimation.battery.features import PCT_PER_C_SECOND
-from streamer.estimation.battery.model import Battery, Model
-from streamer.estimation.battery.noise import NORMAL_SIGMAS
-from streamer.estimation.filter.gaps import MIN_JUMP_GAP_S, Metered
+from streamer.estimation.features.gaps import MIN_JUMP_GAP_S, Metered
+from streamer.estimation.model.model import Battery, Model
+from streamer.estimation.model.noise import NORMAL_SIGMAS
+from streamer.estimation.model.terms import PCT_PER_C_SECOND
 from streamer.estimation.types import Estimate
 from streamer.records.reading import ChargerReading
 

@@ -11,8 +11,8 @@ from rich.console import Console
 from rich.progress import track
 
 from streamer.cli.options import model_options, trip_options
-from streamer.estimation.battery.model import Battery
 from streamer.estimation.errors import InputError
+from streamer.estimation.model.model import Battery
 from streamer.evaluation.evaluate import evaluate_trip, pool_evaluations
 from streamer.evaluation.scoreboard import as_json, as_text
 from streamer.records.trip import Trip

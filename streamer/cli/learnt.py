@@ -7,8 +7,8 @@ from pathlib import Path
 from streamer.cli.flags import commands, stream
 from streamer.cli.options import config
 from streamer.cli.options.model_options import describe as describe_model
-from streamer.estimation.battery.model_file import save_model
 from streamer.estimation.errors import InputError
+from streamer.estimation.model.model_file import save_model
 from streamer.learning.folder import RESET, move_away
 from streamer.learning.ledger import FOLDER_NAME, Ledger
 from streamer.learning.progress import describe

@@ -11,7 +11,7 @@ from streamer import service
 from streamer.cli.options import model_options, sink_options, source_options
 from streamer.estimation.errors import InputError
 from streamer.estimation.estimator import Estimator
-from streamer.estimation.published.method import PublishedModel
+from streamer.estimation.model.published import PublishedModel
 from streamer.learning.folder import open_learnt, pack_of
 from streamer.learning.learner import Learner
 from streamer.learning.ledger import FOLDER_NAME

@@ -14,14 +14,14 @@ from rich.markup import escape
 from rich.progress import Progress
 
 from streamer.cli.options import model_options, trip_options
-from streamer.estimation.battery.model_file import save_model
 from streamer.estimation.errors import InputError
+from streamer.estimation.model.model_file import save_model
 from streamer.papers.catalogue import METHODS
 from streamer.papers.train import train_method
 from streamer.records.trip import Trip
 from streamer.sources.files.recording import open_recording
 from streamer.training.card import describe
-from streamer.training.outings import MIN_LIVE_V, guess_cells, with_counted_reference
+from streamer.training.segments import MIN_LIVE_V, guess_cells, with_counted_reference
 from streamer.training.train import STEPS, train
 
 log = logging.getLogger(__name__)

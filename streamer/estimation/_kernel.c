@@ -6,9 +6,6 @@
 #include <stdint.h>
 
 #define COUNT(view) ((view).len / (view).itemsize)
-/* Trees are walked side by side, so that the waits for memory overlap. */
-#define TREES_AT_ONCE 32
-#define MAX_INPUTS 128
 
 static PyObject *refuse(const char *what) {
     if (!PyErr_Occurred()) PyErr_SetString(PyExc_ValueError, what);
@@ -31,49 +28,6 @@ static int read_number(PyObject *item, double *value) {
     else if (PyLong_Check(item)) *value = PyLong_AsDouble(item);
     else return refuse("a value is not a number") != NULL;
     return *value != -1.0 || !PyErr_Occurred();
-}
-
-static int read_index(PyObject *item, Py_ssize_t count, Py_ssize_t *index) {
-    *index = PyLong_AsSsize_t(item);
-    return (*index >= 0 && *index < count) || refuse("an index is out of range");
-}
-
-static PyObject *taken(const Py_buffer *view, PyObject *at) {
-    Py_ssize_t index;
-    if (!PyTuple_Check(at))
-        return read_index(at, COUNT(*view), &index) ? PyFloat_FromDouble(((double *)view->buf)[index]) : NULL;
-    PyObject *values = PyList_New(PyTuple_GET_SIZE(at));
-    for (Py_ssize_t k = 0; values && k < PyTuple_GET_SIZE(at); k++) {
-        PyObject *value = taken(view, PyTuple_GET_ITEM(at, k));
-        if (value) PyList_SET_ITEM(values, k, value);
-        else Py_CLEAR(values);
-    }
-    return values;
-}
-
-static PyObject *take(PyObject *module, PyObject *const *args, Py_ssize_t count) {
-    Py_buffer view;
-    if (count != 2 || !open_array(args[0], &view, "d", 8, 0)) return refuse("take(array, at)");
-    PyObject *values = taken(&view, args[1]);
-    PyBuffer_Release(&view);
-    return values;
-}
-
-static int placed(const Py_buffer *view, PyObject *at, PyObject *values) {
-    Py_ssize_t index;
-    if (!PyTuple_Check(at)) return read_index(at, COUNT(*view), &index) && read_number(values, (double *)view->buf + index);
-    if (!PyList_Check(values) || PyList_GET_SIZE(values) != PyTuple_GET_SIZE(at)) return 0;
-    for (Py_ssize_t k = 0; k < PyTuple_GET_SIZE(at); k++)
-        if (!placed(view, PyTuple_GET_ITEM(at, k), PyList_GET_ITEM(values, k))) return 0;
-    return 1;
-}
-
-static PyObject *put(PyObject *module, PyObject *const *args, Py_ssize_t count) {
-    Py_buffer view;
-    if (count != 3 || !open_array(args[0], &view, "d", 8, PyBUF_WRITABLE)) return refuse("put(array, at, values)");
-    int done = placed(&view, args[1], args[2]);
-    PyBuffer_Release(&view);
-    return done ? Py_NewRef(Py_None) : refuse("the values do not fit the indices");
 }
 
 static PyObject *blend(PyObject *module, PyObject *const *args, Py_ssize_t count) {
@@ -121,57 +75,39 @@ static PyObject *steps_below(PyObject *module, PyObject *const *args, Py_ssize_t
     return result ? result : refuse("the levels do not fit the curves");
 }
 
-static PyObject *walked(const Py_buffer *views, const double *inputs, Py_ssize_t input_count) {
+static PyObject *walked(const Py_buffer *views) {
     const int32_t *roots = views[0].buf, *right = views[3].buf;
     const int8_t *feature = views[1].buf;
     const double *value = views[2].buf;
-    Py_ssize_t trees = COUNT(views[0]), nodes = COUNT(views[1]), at[TREES_AT_ONCE];
+    const float *inputs = views[4].buf;
+    Py_ssize_t nodes = COUNT(views[1]), input_count = COUNT(views[4]);
     double total = 0, squares = 0;
     if (COUNT(views[2]) != nodes || COUNT(views[3]) != nodes) return NULL;
-    for (Py_ssize_t first = 0; first < trees; first += TREES_AT_ONCE) {
-        Py_ssize_t group = Py_MIN(trees - first, TREES_AT_ONCE);
-        for (Py_ssize_t k = 0; k < group; k++)
-            if ((at[k] = roots[first + k]) < 0 || at[k] >= nodes) return NULL;
-        for (int moving = 1; moving;) {
-            moving = 0;
-            for (Py_ssize_t k = 0; k < group; k++) {
-                Py_ssize_t node = at[k], input = feature[node];
-                if (input < 0) continue;
-                if (input >= input_count || right[node] <= node || right[node] >= nodes) return NULL;
-                /* No branch, which would be guessed wrong half of the time. */
-                at[k] = right[node] + (inputs[input] <= value[node]) * (node + 1 - right[node]);
-                moving = 1;
-            }
+    for (Py_ssize_t k = 0; k < COUNT(views[0]); k++) {
+        Py_ssize_t node = roots[k];
+        if (node < 0 || node >= nodes) return NULL;
+        while (feature[node] >= 0) {
+            if (feature[node] >= input_count || right[node] <= node || right[node] >= nodes) return NULL;
+            node = inputs[feature[node]] <= value[node] ? node + 1 : right[node];
         }
-        for (Py_ssize_t k = 0; k < group; k++) total += value[at[k]], squares += value[at[k]] * value[at[k]];
+        total += value[node], squares += value[node] * value[node];
     }
     return Py_BuildValue("dd", total, squares);
 }
 
 static PyObject *walk(PyObject *module, PyObject *const *args, Py_ssize_t count) {
-    static const char *const codes[] = {"il", "b", "d", "il"};
-    static const Py_ssize_t sizes[] = {4, 1, 8, 4};
-    Py_buffer views[4];
-    double inputs[MAX_INPUTS];
-    if (count != 2 || !PyTuple_Check(args[0]) || PyTuple_GET_SIZE(args[0]) != 4 || !PyList_Check(args[1]) ||
-        PyList_GET_SIZE(args[1]) > MAX_INPUTS)
-        return refuse("walk(trees, inputs)");
-    for (Py_ssize_t k = 0; k < PyList_GET_SIZE(args[1]); k++) {
-        if (!read_number(PyList_GET_ITEM(args[1], k), inputs + k)) return NULL;
-        inputs[k] = (float)inputs[k];
-    }
+    static const char *const codes[] = {"il", "b", "d", "il", "f"};
+    static const Py_ssize_t sizes[] = {4, 1, 8, 4, 4};
+    Py_buffer views[5];
     int opened = 0;
-    while (opened < 4 && open_array(PyTuple_GET_ITEM(args[0], opened), views + opened, codes[opened], sizes[opened], 0))
-        opened++;
-    PyObject *sums = opened == 4 ? walked(views, inputs, PyList_GET_SIZE(args[1])) : NULL;
+    while (count == 5 && opened < 5 && open_array(args[opened], views + opened, codes[opened], sizes[opened], 0)) opened++;
+    PyObject *sums = opened == 5 ? walked(views) : NULL;
     while (opened) PyBuffer_Release(views + --opened);
     return sums ? sums : refuse("a walk leaves its tree");
 }
 
 #define FUNCTION(name) {#name, (PyCFunction)(void (*)(void))name, METH_FASTCALL, NULL}
-static PyMethodDef functions[] = {
-    FUNCTION(take), FUNCTION(put), FUNCTION(blend), FUNCTION(steps_below), FUNCTION(walk), {NULL},
-};
+static PyMethodDef functions[] = {FUNCTION(blend), FUNCTION(steps_below), FUNCTION(walk), {NULL}};
 static struct PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_kernel", NULL, 0, functions};
 
 PyMODINIT_FUNC PyInit__kernel(void) { return PyModuleDef_Init(&definition); }

@@ -11,11 +11,8 @@ from pathlib import Path
 
 FOLDER = Path(__file__).parent
 # What runs every second. The public classes, the model and its file stay plain Python.
-PATTERNS = ("checks/[a-z]*.py", "filter/[a-z]*.py", "outlook/[a-z]*.py")
-MODULES = (
-    *("battery/circuit", "battery/features", "battery/forest", "battery/model_error"),
-    *("arithmetic", "counter", "fused", "judge", "tick"),
-)
+PATTERNS = ("features/[a-z]*.py", "checks/[a-z]*.py", "filter/[a-z]*.py", "outlook/[a-z]*.py")
+MODULES = ("model/terms", "model/circuit", "model/operating_point", "bounds", "counter", "pipeline")
 KERNEL = FOLDER / "_kernel.c"
 # With this set to anything, an install compiles nothing, and a run uses nothing compiled.
 PURE_VARIABLE = "SOC_STREAM_PURE"
@@ -36,6 +33,6 @@ def in_use() -> bool:
 
 def pass_over_if_stale() -> None:
     """Python prefers a compiled module to its source, even one that has been edited since."""
-    if any(FOLDER.glob("fused.*.so")) and not in_use():
+    if any(FOLDER.glob("built_*__mypyc.*")) and not in_use():
         for folder in {str(path.parent) for path in sources()}:
             sys.path_importer_cache[folder] = FileFinder(folder, (SourceFileLoader, SOURCE_SUFFIXES))

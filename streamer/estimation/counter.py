@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from streamer.estimation.arithmetic import percent
+from streamer.estimation.model.terms import percent
 
 
 @dataclass(slots=True)

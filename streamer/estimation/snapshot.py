@@ -5,126 +5,98 @@ The tables here are the format. Each maps a stored name, which never changes, to
 
 import json
 import zlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from contextlib import suppress
+from functools import cache
 from operator import attrgetter
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 import orjson
 
-from streamer.estimation.battery.features import HYSTERESIS, TERMS, Array
-from streamer.estimation.battery.model import SAME_CAPACITY_SHARE
-from streamer.estimation.checks.clock import Clock
 from streamer.estimation.errors import InputError
-from streamer.estimation.fused import Fused
+from streamer.estimation.features.clock import Clock
+from streamer.estimation.model.model import SAME_CAPACITY_SHARE
+from streamer.estimation.model.operating_point import ModelError
+from streamer.estimation.model.terms import HYSTERESIS, TERMS, Array
 from streamer.estimation.outlook.outlook import Outlook
-from streamer.estimation.published.estimator import Regression
+from streamer.estimation.pipeline import Pipeline
+from streamer.estimation.regression import Regression
 
-Method = Fused | Regression
-Layout = Mapping[str, str]
+Method = Pipeline | Regression
+Layout = dict[str, str]
 State = tuple[Clock, Method, bytes | None, Outlook]
 
-STATE_VERSION = 3
-CHECKSUM_BYTES = 4
+# Before version 4, the dots in a name were nested objects. A name that an earlier version lacks keeps its default.
+STATE_VERSION, CHECKSUM_BYTES = 4, 4
 DAMAGED = "the saved estimator state is damaged. Start without it."
 
 
-def _same(stored: str, home: str, names: str) -> Layout:
-    return {f"{stored}{name}": f"{home}.{name}" for name in names.split()}
+def _at(stored: str, home: str, names: str) -> Layout:
+    """A name is `stored=attribute` where the two differ."""
+    return {stored + name.split("=")[0]: home + name.split("=")[-1] for name in names.split()}
 
 
-_SWING = "still_s low high rise fall"
-_SHARED: Layout = {
-    **_same("", "clock", "origin_s elapsed_s backward_samples"),
-    **_same("", "screen", "good_s rejected_samples"),
-    "initial_soc_pct": "counter.initial_soc_pct",
-    "coulomb_pct": "counter.soc_pct",
-    **_same("screen.", "screen", "cell_v current_c resistance_v last_step_v doubted_step"),
-    "screen.temp_c": "screen.thermometer.temp_c",
-    "screen.temp_time_s": "screen.thermometer.time_s",
-    "screen.doubted_temp_c": "screen.thermometer.doubted_c",
-    "features.due_s": "clock.due_s",
-    **_same("features.", "features", "time_s age_s count_pct loads start_count_pct first_flow unseen window_weights"),
-    **_same("features.interval.", "features.interval", "counted_s gap_s charge_pct throughput_pct roughness_pct2"),
+_SCREEN, _ROLLING = "features.screen.", "features.rolling."
+CLOCK = _at("", "", "origin_s elapsed_s backward_samples features.due_s=due_s")
+_SHARED = {
+    **_at("", _SCREEN, "good_s rejected_samples"),
+    **_at("", "counter.", "initial_soc_pct coulomb_pct=soc_pct"),
+    **_at("screen.", _SCREEN, "cell_v current_c resistance_v last_step_v doubted_step=refused_step marker_c"),
+    **_at("screen.", _SCREEN + "thermometer.", "temp_c temp_time_s=time_s doubted_temp_c=refused_c"),
+    **_at("screen.", _SCREEN + "thermometer.", "temp_corrected=corrected"),
+    **_at("features.", _ROLLING, "time_s age_s count_pct loads start_count_pct first_flow unseen window_weights"),
+    **_at("features.", _ROLLING, "hysteresis interval.counted_s interval.gap_s interval.charge_pct"),
+    **_at("features.interval.", _ROLLING + "interval.", "throughput_pct roughness_pct2 before_gap_c after_gap_c"),
 }
-_SHARED_SINCE_2: Layout = {
-    "screen.marker_c": "screen.marker_c",
-    "screen.temp_corrected": "screen.thermometer.corrected",
-    "features.hysteresis": "features.hysteresis",
-    **_same("features.interval.", "features.interval", "before_gap_c after_gap_c"),
+REGRESSION = _SHARED | {"ticks": "ticks"}
+PIPELINE = _SHARED | {
+    **_at("", "features.", "above_air_c"),
+    **_at("", "filter.", "uncorrected_s fade health.misfit_sigmas=misfit_sigmas"),
+    **_at("fusion.", "filter.", "started miscounting counting_blind current_stuck sound_s absurd_s learnt"),
+    **_at("fusion.", "filter.", "unanchored_pct"),
+    **_at("health.", "checks.", "cell_v=last_v current_c=last_c soc_pct=last_soc_pct drop_v=last_drop_v fault_s"),
+    **_at("health.", "checks.", "waking impossible_s uncounted_s=sound_s unwatched_s=since_s unwatched_pct=since_pct"),
+    **_at("health.", "checks.", "unproven_count_pct inverted=resistance.inverted sign_votes=resistance.sign_votes"),
+    **_at("health.", "checks.stuck.", "voltage_stuck current_stuck frozen_pct overdue finest_step_v unanswered_v"),
+    **_at("health.", "checks.stuck.", "answered_c repeats risen_v repeated_pct drop_swing.still_s=voltage_still_s"),
+    **_at("health.voltage_swing.", "checks.stuck.swing.", "still_s low high rise fall"),
+    **_at("response.", "checks.resistance.", "misscaled steps measured_v modelled_v suspected_share=excess_share"),
+    **_at("audit.", "checks.balance.", "measured_v by_load_v by_charge_v unseen_v drift_v load_v jitter_v miscount_v"),
+    **_at("audit.", "checks.balance.", "disagrees inverted sign_proven"),
 }
-_FUSED: Layout = {
-    **_SHARED,
-    **_same("", "fusion", "uncorrected_s fade"),
-    "health.misfit_sigmas": "fusion.misfit_sigmas",
-    **_same("health.", "health.last", "cell_v current_c"),
-    **_same("health.", "health.response", "inverted sign_votes"),
-    **_same("health.", "health.stillness", "voltage_stuck current_stuck frozen_pct liveliness froze_lively"),
-    **_same("health.drop_swing.", "health.stillness.drop_swing", _SWING),
-    **_same("health.voltage_swing.", "health.stillness.voltage_swing", _SWING),
+PUT_OFF = _at("", "filter.ekf.lazy.", "charge_pct drift_pct duration_s throughput_pct") | {"forest_pct": "forest_pct"}
+ERROR = _at("error.", "", "curve_v resistance_share aged_pct")
+GRID = _at("", "", "shift_pct variance_pct2 unread_s unread_pct patchiness")
+PRIOR = _at("", "", "state wide_variance narrow_variance trust=weight start age_s limit")
+OUTLOOK = {
+    **_at("", "", "elapsed_s driven_s drive_c charges.past charges.age_s charges.level_c charges.bins"),
+    **_at("", "activity.", "doing still_s inflow_s last_c"),
+    **_at("", "charges.", "stopped_s paused_s"),
 }
-_FUSED_SINCE_2: Layout = {
-    **_SHARED_SINCE_2,
-    **_same("fusion.", "fusion", "started miscounting counting_blind current_stuck sound_s absurd_s learnt"),
-    "fusion.unanchored_pct": "fusion.unanchored_pct",
-    **_same(
-        "health.", "health", "impossible_s uncounted_s fault_s waking unwatched_s unwatched_pct unproven_count_pct"
-    ),
-    **_same("health.", "health.last", "soc_pct drop_v"),
-    **_same(
-        "health.", "health.stillness", "overdue finest_step_v unanswered_v answered_c repeats risen_v repeated_pct"
-    ),
-    **_same("response.", "health.response", "misscaled steps measured_v modelled_v suspected_share"),
-    **_same("audit.", "health.audit", "measured_v by_load_v by_charge_v unseen_v drift_v load_v jitter_v miscount_v"),
-    **_same("audit.", "health.audit", "disagrees inverted sign_proven"),
-}
-# By version.
-FUSED = {1: _FUSED, 2: {**_FUSED, **_FUSED_SINCE_2}}
-FUSED[3] = {**FUSED[2], **_same("error.", "error", "curve_v resistance_share aged_pct"), "above_air_c": "above_air_c"}
-PUBLISHED = {1: {**_SHARED, "ticks": "ticks"}, 2: {**_SHARED, **_SHARED_SINCE_2, "ticks": "ticks"}}
-PUBLISHED[3] = PUBLISHED[2]
-SEARCH = _same("", "fusion.search", "shift_pct variance_pct2 unread_s unread_pct patchiness")
-# A name without a dot may be missing from an older snapshot, and then keeps its default.
-OUTLOOK: Layout = {
-    **{name: name for name in ("elapsed_s", "driven_s", "drive_c")},
-    **_same("", "activity", "doing still_s inflow_s last_c"),
-    **_same("charges.", "charges", "past age_s level_c bins"),
-    **_same("", "charges", "stopped_s paused_s"),
-}
-PUT_OFF = {
-    **_same("", "fusion.filter.lazy", "charge_pct drift_pct duration_s throughput_pct"),
-    "forest_pct": "forest_pct",
-}
-SUSPECT = {name: name for name in ("state", "wide_variance", "narrow_variance", "trust", "start", "age_s", "limit")}
-# The arrays, in their order. That of the filter's states, and of the tables' columns, is part of the format too.
-FUSED_ARRAYS = ("fusion.filter.lazy.behind.x", "fusion.filter.lazy.behind.P", "features.frame")
-SEARCH_ARRAYS = ("fusion.search.chance", "fusion.search.table")
+# The point-mass filter's table had a fourth error before version 4. These are the columns without it.
+_GRID_COLUMNS, _KEPT_COLUMNS = 21, [0, 1, 2, 4, 5, 6, 8, 9, 10, 12, 13, 14, 20]
 
 
 def pack_state(
     clock: Clock, method: Method, before_first: bytes | None = None, outlook: Outlook | None = None
 ) -> bytes:
     """Store everything that the next estimate depends on. `before_first` is another such state."""
-    model, stages, arrays = method.model, _stages(clock, method), list[str]()
-    head: dict[str, Any] = {"version": STATE_VERSION, "model": model.fingerprint}
+    model, arrays = method.model, list[Array]()
+    head: dict[str, Any] = {"version": STATE_VERSION, "model": model.fingerprint, "generic": model.generic}
     head["battery"] = [model.name, model.cells, model.capacity_ah]
-    head["generic"] = model.generic
-    head["progress"] = _read(stages, (FUSED if isinstance(method, Fused) else PUBLISHED)[STATE_VERSION])
+    head["progress"] = _read(clock, CLOCK) | _read(method, PIPELINE if isinstance(method, Pipeline) else REGRESSION)
     head["progress"]["before_first"] = before_first and before_first.hex()
     if outlook:
         head["outlook"] = _read(outlook, OUTLOOK)
-    if isinstance(method, Fused):
-        head["suspects"] = [_read(suspect, SUSPECT) for suspect in method.fusion.filter.suspects]
-        head["put_off"] = _read(stages, PUT_OFF)
-        head["rest_v"] = method.rest_v()
-        arrays += FUSED_ARRAYS
-        if method.fusion.search:
-            head["search"] = _read(stages, SEARCH)
-            arrays += SEARCH_ARRAYS
-    body = _encoded(head) + b"\n"
-    body += b"".join(attrgetter(home)(stages).astype("<f8").tobytes() for home in arrays)
+    if isinstance(method, Pipeline):
+        ekf, grid, arrays = method.filter.ekf, method.filter.grid, _arrays(method)
+        head["progress"] |= _read(method.filter.error, ERROR)
+        head["suspects"] = [_read(prior, PRIOR) for prior in (ekf.jump, ekf.offset, ekf.scale)]
+        head |= {"put_off": _read(method, PUT_OFF), "rest_v": method.rest_v()}
+        if grid:
+            head["search"], arrays = _read(grid, GRID), [*arrays, grid.chance, grid.table]
+    body = _encoded(head) + b"\n" + b"".join(array.astype("<f8").tobytes() for array in arrays)
     return zlib.crc32(body).to_bytes(CHECKSUM_BYTES) + body
 
 
@@ -137,7 +109,7 @@ def unpack_state(snapshot: bytes, new_method: Callable[[], Method], any_model: b
         return _unpack(body, new_method, any_model)
     except InputError:
         raise
-    except (KeyError, TypeError, ValueError):
+    except (AttributeError, KeyError, TypeError, ValueError):
         raise InputError(DAMAGED) from None
 
 
@@ -152,19 +124,18 @@ def _encoded(head: dict[str, Any]) -> bytes:
 
 def _unpack(body: bytes, new_method: Callable[[], Method], any_model: bool) -> State:
     line, _, numbers = body.partition(b"\n")
-    head, clock, method = json.loads(line), Clock(), new_method()
+    head, clock, method, outlook = json.loads(line), Clock(), new_method(), Outlook()
     if head["version"] > STATE_VERSION:
         raise InputError("the estimator state was saved by a newer soc-stream. Upgrade, or start without it.")
-    stages, capacity_ratio = _stages(clock, method), _capacity_ratio(head, method, any_model)
-    if isinstance(method, Fused):
-        _unpack_fused(method, stages, head, np.frombuffer(numbers, "<f8"), capacity_ratio)
-    else:
-        _write(stages, PUBLISHED[head["version"]], head["progress"])
-        method.ticks = stages.ticks
-    before, outlook = head["progress"]["before_first"], Outlook()
-    if "outlook" in head:
-        _write(outlook, OUTLOOK, _read(outlook, OUTLOOK) | head["outlook"])
-    if before:  # It may be another model's too.
+    capacity_ratio, older = _capacity_ratio(head, method, any_model), head["version"] < STATE_VERSION
+    progress = _flattened(head["progress"])
+    _write(clock, CLOCK, progress)
+    _write(method, PIPELINE if isinstance(method, Pipeline) else REGRESSION, progress, partial=older)
+    _write(outlook, OUTLOOK, _flattened(head.get("outlook", {})), partial=True)
+    if isinstance(method, Pipeline):
+        method.filter.error = ModelError(*(progress.get(name, 0.0) for name in ERROR))
+        _unpack_filter(method, head, np.frombuffer(numbers, "<f8"), capacity_ratio)
+    if before := progress["before_first"]:  # It may be another model's too.
         before = pack_state(*unpack_state(bytes.fromhex(before), new_method, any_model)[:2])
     return clock, method, before or None, outlook
 
@@ -178,81 +149,60 @@ def _capacity_ratio(head: dict[str, Any], method: Method, any_model: bool) -> fl
         return 1.0
     name, cells, capacity_ah = head.get("battery", (None, None, 0.0))
     same = (name, cells) == (model.name, model.cells) and abs(capacity_ah / model.capacity_ah - 1) < SAME_CAPACITY_SHARE
-    if not ((same or (any_model and cells == model.cells)) and isinstance(method, Fused) and "suspects" in head):
+    if not ((same or (any_model and cells == model.cells)) and isinstance(method, Pipeline) and "suspects" in head):
         ours = f"{model.name} of {model.capacity_ah:.3g} Ah"
         raise InputError(f"the estimator state was saved with another model than {ours}. Start without it.")
     return float(capacity_ah / model.capacity_ah)
 
 
-def _unpack_fused(
-    method: Fused, stages: SimpleNamespace, head: dict[str, Any], numbers: Array, capacity_ratio: float | None
-) -> None:
-    fusion = method.fusion
-    _write(stages, FUSED[head["version"]], head["progress"])
-    for suspect, stored in zip(fusion.filter.suspects, head["suspects"], strict=True):
-        _write(suspect, SUSPECT, stored)
-    searched = "search" in head and fusion.search is not None
-    arrays = [attrgetter(home)(stages) for home in FUSED_ARRAYS + SEARCH_ARRAYS * searched]
-    if head["version"] == 1:
-        # Its frame had no hysteresis or charging. It had been running, and had not doubted its current's sign.
-        start = arrays[0].size + arrays[1].size
-        frame = np.insert(numbers[start:].reshape(len(arrays[2]), -1), [HYSTERESIS] * (TERMS - HYSTERESIS), 0.0, axis=1)
-        numbers = np.concatenate([numbers[:start], frame.ravel()])
-        fusion.started, method.health.unproven_count_pct = method.counter.soc_pct is not None, None
-    for array, part in zip(arrays, np.split(numbers, np.cumsum([array.size for array in arrays])), strict=False):
+def _unpack_filter(method: Pipeline, head: dict[str, Any], numbers: Array, capacity_ratio: float | None) -> None:
+    fusion, ekf, arrays = method.filter, method.filter.ekf, _arrays(method)
+    for prior, stored in zip((ekf.jump, ekf.offset, ekf.scale), head["suspects"], strict=True):
+        _write(prior, PRIOR, stored)
+    ends = np.cumsum([array.size for array in arrays])
+    if head["version"] == 1:  # Its frame had no hysteresis or charging.
+        frame = np.insert(numbers[ends[1] :].reshape(len(arrays[2]), -1), [HYSTERESIS] * (TERMS - HYSTERESIS), 0.0, 1)
+        numbers = np.append(numbers[: ends[1]], frame)
+    *parts, rest = np.split(numbers, ends)
+    for array, part in zip(arrays, parts, strict=True):
         array[...] = part.reshape(array.shape)
-    if head["version"] == 1:
-        fusion.learnt = [fusion.filter.learnt()] * 2
-    if "put_off" in head:
-        _write(stages, PUT_OFF, head["put_off"])
-        method.forest_pct, method.above_air_c = stages.forest_pct, stages.above_air_c
-    if searched:
-        _write(stages, SEARCH, head["search"])
-    if capacity_ratio is not None or (fusion.search and not searched):
+    if head["version"] == 1:  # It had been running, and had taken its current's sign as right.
+        fusion.started, fusion.learnt = method.counter.soc_pct is not None, [ekf.learnt()] * 2
+        method.checks.unproven_count_pct = None
+    _write(method, PUT_OFF, head.get("put_off", {}), partial=True)
+    if (with_grid := "search" in head) and fusion.grid:
+        _write(fusion.grid, GRID, head["search"])
+        fusion.grid.chance[:], table = np.split(rest, [len(fusion.grid.chance)])
+        table = table.reshape(-1, _GRID_COLUMNS)[:, _KEPT_COLUMNS] if head["version"] < 4 else table
+        fusion.grid.table[:] = table.reshape(fusion.grid.table.shape)
+    if capacity_ratio is not None or (fusion.grid and not with_grid):
         # A trained model has measured the capacity, where a generic one could only guess at it.
         measured = bool(method.model.segments) or (head.get("generic", False) and not method.model.generic)
-        method.take_over(capacity_ratio or 1.0, head.get("rest_v"), searched=searched, measured=measured)
+        method.take_over(capacity_ratio or 1.0, head.get("rest_v"), with_grid=with_grid, measured=measured)
 
 
-def _stages(clock: Clock, method: Method) -> SimpleNamespace:
-    own = ("health", "fusion", "forest_pct", "error", "above_air_c") if isinstance(method, Fused) else ("ticks",)
-    return SimpleNamespace(
-        clock=clock, **{name: getattr(method, name) for name in ("screen", "features", "counter", *own)}
-    )
+def _arrays(method: Pipeline) -> list[Array]:
+    """Their order, and that of the filter's states and the frame's columns, is part of the format too."""
+    ekf = method.filter.ekf.lazy.behind
+    return [ekf.x, ekf.P, method.features.rolling.frame]
 
 
 def _read(root: object, layout: Layout) -> dict[str, Any]:
-    stored: dict[str, Any] = {}
-    for tables, keys, getter in _READERS[id(layout)]:
-        table = stored
-        for part in tables:
-            table = table.setdefault(part, {})
-        table.update(zip(keys, getter(root), strict=False))
-    return stored
+    return dict(zip(layout, _getter(*layout.values())(root), strict=True))
 
 
-def _by_table(layout: Layout) -> list[tuple[list[str], list[str], Callable[[object], Any]]]:
-    """A state is stored at every gap, so each table's values are fetched in one call."""
-    grouped: dict[str, dict[str, str]] = {}
+_getter = cache(attrgetter)
+
+
+def _write(root: object, layout: Layout, stored: dict[str, Any], *, partial: bool = False) -> None:
     for name, home in layout.items():
-        tables, _, key = name.rpartition(".")
-        grouped.setdefault(tables, {})[key] = home
-    # The last name makes the result a tuple even for one key.
-    return [
-        (tables.split(".") if tables else [], list(homes), attrgetter(*homes.values(), "__class__"))
-        for tables, homes in grouped.items()
-    ]
+        if name in stored or not partial:
+            owner, _, attribute = home.rpartition(".")
+            setattr(_getter(owner)(root) if owner else root, attribute, stored[name])
 
 
-_READERS = {
-    id(layout): _by_table(layout)
-    for layout in (FUSED[STATE_VERSION], PUBLISHED[STATE_VERSION], SEARCH, OUTLOOK, PUT_OFF, SUSPECT)
-}
-
-
-def _write(root: object, layout: Layout, stored: Any) -> None:
-    for name, home in layout.items():
-        value, (owner, _, attribute) = stored, home.rpartition(".")
-        for part in name.split("."):
-            value = value[part]
-        setattr(attrgetter(owner)(root) if owner else root, attribute, value)
+def _flattened(table: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    flat: dict[str, Any] = {}
+    for name, value in table.items():
+        flat |= _flattened(value, f"{prefix}{name}.") if isinstance(value, dict) else {prefix + name: value}
+    return flat

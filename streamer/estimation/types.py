@@ -3,9 +3,6 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from streamer.estimation.arithmetic import percent as percent
-from streamer.estimation.frozen import maker
-
 Status = Literal["ok", "degraded", "stale"]
 
 
@@ -48,6 +45,3 @@ class Estimate:
     capacity_low_ah: float | None = None
     capacity_high_ah: float | None = None
     """The capacity's 95 % bounds, once it has been measured."""
-
-
-new_sample, new_estimate = maker(Sample), maker(Estimate)

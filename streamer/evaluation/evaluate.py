@@ -9,10 +9,10 @@ from typing import Self
 
 import numpy as np
 
-from streamer.estimation.battery.model import Battery, Model
-from streamer.estimation.checks.screen import refuse_other_battery
 from streamer.estimation.errors import InputError
 from streamer.estimation.estimator import Estimator
+from streamer.estimation.features.screen import refuse_other_battery
+from streamer.estimation.model.model import Battery, Model
 from streamer.evaluation.metrics import Metrics, Track, measure, pool
 from streamer.records.trip import Trip
 

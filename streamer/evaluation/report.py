@@ -4,8 +4,8 @@ from base64 import b64encode
 from collections.abc import Iterable, Mapping, Sequence
 from html import escape
 
-from streamer.estimation.battery.forest import INPUT_NAMES
-from streamer.estimation.battery.model import Battery
+from streamer.estimation.model.forest import INPUT_NAMES
+from streamer.estimation.model.model import Battery
 from streamer.evaluation.evaluate import Evaluation
 from streamer.evaluation.metrics import Metrics
 from streamer.evaluation.plots import error_distribution_plot, importance_plot, trip_plot

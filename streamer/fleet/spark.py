@@ -15,8 +15,8 @@ import pandas as pd
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as sql
 
-from streamer.estimation.battery.model import Battery
 from streamer.estimation.errors import InputError
+from streamer.estimation.model.model import Battery
 from streamer.fleet import spark_state
 from streamer.fleet.vehicle import KEYS, WALLBOX_KEYS, Assignments, Vehicle
 from streamer.learning import undo

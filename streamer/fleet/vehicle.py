@@ -7,17 +7,17 @@ from math import inf, isnan, nan
 from pathlib import Path
 from typing import Any
 
-from streamer.estimation.arithmetic import rounded
-from streamer.estimation.battery.model import Battery
 from streamer.estimation.errors import InputError
 from streamer.estimation.estimator import Estimator
-from streamer.estimation.types import new_sample
+from streamer.estimation.model.model import Battery
+from streamer.estimation.types import Sample
 from streamer.learning import undo
 from streamer.learning.folder import open_learnt, pack_of
 from streamer.learning.learner import Learner, position_in
 from streamer.records.nameplate import Nameplate
 from streamer.records.payload import Payload, PayloadBuilder
-from streamer.records.reading import ChargerReading, Reading, Silence, new_reading
+from streamer.records.reading import ChargerReading, Reading, Silence
+from streamer.records.rounding import rounded
 from streamer.records.settings import DEFAULT_MAX_CHARGE_KW, DEFAULT_MAX_ERROR_PCT, DEFAULT_TARGET_SOC_PCT
 from streamer.tracker import SIGN_UNKNOWN, Tracker
 
@@ -114,8 +114,8 @@ class Vehicle:
             self.late += 1
             return None
         # In whole microseconds from the first, as a replay has it.
-        sample = new_sample(rounded(time_s - self._origin_s, 6), voltage_v, current_a, battery_c, ambient_c)
-        reading = new_reading(sample, soc_pct, time_s, any(filled))
+        sample = Sample(rounded(time_s - self._origin_s, 6), voltage_v, current_a, battery_c, ambient_c)
+        reading = Reading(sample, soc_pct, time_s, any(filled))
         if self.learner:
             self.learner.hear(reading)
         return self.tracker.step(reading)

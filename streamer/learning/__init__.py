@@ -1,1 +1,1 @@
-"""Learn a battery while running. docs/own-car.md describes it, and the files in the state folder."""
+"""Learn a battery while running. docs/method/estimator.md says how, and docs/reference/formats.md in which files."""

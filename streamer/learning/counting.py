@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from streamer.estimation.battery.features import MAX_COUNTED_GAP_S, PCT_PER_C_SECOND, Array
-from streamer.estimation.filter.gaps import MAX_BRIDGED_S, Gap
+from streamer.estimation.features.gaps import MAX_BRIDGED_S, MAX_COUNTED_GAP_S, Gap
+from streamer.estimation.model.terms import PCT_PER_C_SECOND, Array
 from streamer.learning.rows import Rows
 
 

@@ -11,9 +11,9 @@ from functools import lru_cache
 from itertools import count
 from pathlib import Path
 
-from streamer.estimation.battery.model import Battery, Model
-from streamer.estimation.battery.model_file import shipped_models
 from streamer.estimation.errors import InputError
+from streamer.estimation.model.model import Battery, Model
+from streamer.estimation.model.model_file import shipped_models
 from streamer.learning.ledger import FILE_NAME, DamageError, Ledger, write_json
 from streamer.records.pack import Pack
 from streamer.storage.aside import set_aside

@@ -12,7 +12,7 @@ import numpy as np
 
 from streamer.learning.counting import count
 from streamer.learning.rows import (
-    CURRENT_DOUBTED,
+    CURRENT_MISFIT,
     MAGIC,
     SEALED,
     SENSOR_FAULT,
@@ -101,10 +101,9 @@ class History:
         with self._open.open("ab") as file:
             os.fsync(file.fileno())
         self._open.replace(self._folder / f"{start_s}_{checksum}_{round(10 * travel_pct)}_{kind}.rows")
-        for part in (
-            segment for segment in segments if segment.start_s == start_s
-        ):  # Left by a replay that was cut short.
-            part.path.unlink()
+        for part in segments:
+            if part.start_s == start_s:  # Left by a replay that was cut short.
+                part.path.unlink()
         return True
 
     def whole_segments(self) -> list[Segment]:
@@ -141,7 +140,7 @@ class History:
             if rows <= 0:
                 segment.path.unlink()
             else:
-                rows -= len(without(read_rows(segment.path), SENSOR_FAULT | CURRENT_DOUBTED))
+                rows -= len(without(read_rows(segment.path), SENSOR_FAULT | CURRENT_MISFIT))
 
     def open_rows(self) -> Rows:
         rows, damaged = parsed_rows(read_stored(self._open) if self._open.exists() else b"")

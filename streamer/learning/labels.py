@@ -6,8 +6,8 @@ from math import sqrt
 import numpy as np
 from numpy.typing import NDArray
 
-from streamer.estimation.battery.features import Array
-from streamer.estimation.battery.model import Model
+from streamer.estimation.model.model import Model
+from streamer.estimation.model.terms import Array
 from streamer.learning.counting import count
 from streamer.learning.own_labels import full_charges
 from streamer.learning.rows import Rows
@@ -116,11 +116,8 @@ def examine(rows: Rows, model: Model) -> Finding:
     moving, faults = _moving(label_pct, count_pct)
     if model.flat and len(full := full_charges(rows, model.cells, model.capacity_ah, flat=True)):
         faults[DRIFTED] = bool(label_pct[known >= min(full[-1], known[-1])].max() < MIN_FULL_PCT)
-    still = (
-        None
-        if np.ptp(label_pct) or abs(label_pct[0] - 50) > 49.5
-        else (float(label_pct[0]), float(count_pct[-1] - count_pct[0]))
-    )
+    standing = not np.ptp(label_pct) and abs(label_pct[0] - 50) <= 49.5
+    still = (float(label_pct[0]), float(count_pct[-1] - count_pct[0])) if standing else None
     if not moving.any():
         return Finding(labels_pct, faults, still=still)
 
@@ -180,10 +177,8 @@ def _moving(label_pct: Array, count_pct: Array) -> tuple[NDArray[np.bool_], dict
     starts = np.flatnonzero(np.diff(label_pct, prepend=np.inf))
     values_pct, lengths = label_pct[starts], np.diff(starts, append=len(label_pct))
     highest_pct = np.maximum.reduceat(count_pct, starts)
-    passed_pct, out_pct = (
-        highest_pct - np.minimum.reduceat(count_pct, starts),
-        highest_pct - count_pct[starts + lengths - 1],
-    )
+    passed_pct = highest_pct - np.minimum.reduceat(count_pct, starts)
+    out_pct = highest_pct - count_pct[starts + lengths - 1]
     full, at_end = values_pct > 99.5, np.abs(values_pct - 50) > 49.5
     held, faults = passed_pct > np.where(at_end, AT_END_PCT, STUCK_PCT), {}
     if (full & (out_pct > PINNED_PCT)).any():

@@ -13,16 +13,16 @@ from pathlib import Path
 
 import numpy as np
 
-from streamer.estimation.battery.model import Battery, Model
 from streamer.estimation.errors import InputError
 from streamer.estimation.estimator import Estimator
+from streamer.estimation.model.model import Battery, Model
 from streamer.learning import undo
 from streamer.learning.folder import check_learnable, pack_of, read_pack
 from streamer.learning.history import History, Segment
 from streamer.learning.judged import estimate_again, judged
 from streamer.learning.ledger import Ledger
 from streamer.learning.progress import describe
-from streamer.learning.segments import ENDED_S, Recorder, Row, numbers_of, rows_from
+from streamer.learning.recorder import ENDED_S, Recorder, Row, numbers_of, rows_from
 from streamer.learning.teacher import Teacher
 from streamer.records.reading import MAX_SOC_PCT, MIN_SOC_PCT, Event, Reading
 from streamer.tracker import Tracker
@@ -188,11 +188,9 @@ class Learner:
         if self._dated and reading.unix_time_s is not None:
             return reading.unix_time_s
         latest_s = self._history.latest_s() or 0.0
-        return (
-            latest_s + UNDATED_GAP_S
-            if reading.unix_time_s is None
-            else max(reading.unix_time_s, latest_s + 2 * ENDED_S)
-        )
+        if reading.unix_time_s is None:
+            return latest_s + UNDATED_GAP_S
+        return max(reading.unix_time_s, latest_s + 2 * ENDED_S)
 
     def _record(self) -> bool:
         """Return whether a segment has ended."""

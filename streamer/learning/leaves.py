@@ -4,9 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from streamer.estimation.battery.circuit import Circuit
-from streamer.estimation.battery.forest import BASE_ROW, LEAF, Forest, forest_inputs
-from streamer.training.passages import Rows
+from streamer.estimation.model.circuit import Circuit
+from streamer.estimation.model.forest import LEAF, Forest, forest_inputs
+from streamer.estimation.model.terms import MINUTE_ROW
+from streamer.training.ticks import Ticks
 
 # The settings here are chosen on the early parts of the lives in benchmarks/lives.py.
 # A vehicle's first weeks fill the leaves of trees this deep.
@@ -40,11 +41,11 @@ def pruned(forest: Forest, *, keep_answers: bool) -> Forest:
     return Forest(np.array(roots, np.int32), feature.astype(np.int8), value.copy(), right.astype(np.int32), weights)
 
 
-def refitted(forest: Forest, circuit: Circuit, rows: Rows) -> Forest:
+def refitted(forest: Forest, circuit: Circuit, rows: Ticks) -> Forest:
     """After one more segment."""
     assert forest.rows is not None
     implied_pct = circuit.implied_soc_pct(rows.frames)
-    inputs, target = forest_inputs(rows.frames, implied_pct), rows.soc_pct - implied_pct[:, BASE_ROW]
+    inputs, target = forest_inputs(rows.frames, implied_pct), rows.soc_pct - implied_pct[:, MINUTE_ROW]
     target = np.clip(target, -MAX_TARGET_PCT, MAX_TARGET_PCT)
     row, node = np.arange(len(rows))[:, None], np.tile(forest.roots, (len(rows), 1))
     while (splits := forest.feature[node] >= 0).any():

@@ -8,9 +8,9 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any, Self
 
-from streamer.estimation.battery.model import Battery
-from streamer.estimation.battery.model_file import load_model, save_model
 from streamer.estimation.errors import InputError
+from streamer.estimation.model.model import Battery
+from streamer.estimation.model.model_file import load_model, save_model
 from streamer.learning.labels import Standing
 from streamer.learning.record import Record
 from streamer.learning.update import Memory

@@ -9,8 +9,9 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
-from streamer.estimation.battery.features import Array, RollingFeatures, coldness
-from streamer.estimation.filter.gaps import CHARGING_C, MAX_BRIDGED_S
+from streamer.estimation.features.gaps import CHARGING_C, MAX_BRIDGED_S
+from streamer.estimation.features.rolling import RollingFeatures
+from streamer.estimation.model.terms import Array, coldness
 from streamer.learning.counting import count
 from streamer.learning.rows import Rows
 

@@ -1,19 +1,19 @@
 """What has been learnt and what is still needed, in words."""
 
-from streamer.estimation.battery.model import Battery
+from streamer.estimation.model.model import Battery
 from streamer.learning.labels import DRIFTED, FAULTS
 from streamer.learning.ledger import Ledger
 
 # A model is short of data below this SOC, or above this one, or within fewer degrees than this.
 LOW_PCT, HIGH_PCT, MIN_TEMP_RANGE_C = 30.0, 78.0, 15.0
 # A change of the battery is told of for this many updates.
-CHANGE_NEWS_UPDATES = 10
+CHANGE_TOLD_UPDATES = 10
 
 
 def describe(ledger: Ledger, model: Battery | None) -> str:
     """`model` is the learnt one, if one is in use."""
     parts = ["Nothing learnt yet." if ledger.current is None else f"Learnt model {ledger.current} is in use."]
-    if ledger.change and ledger.updates - ledger.changed_at < CHANGE_NEWS_UPDATES:
+    if ledger.change and ledger.updates - ledger.changed_at < CHANGE_TOLD_UPDATES:
         parts.append(f"The battery or its BMS has changed, and has been relearnt: {ledger.change}.")
     if fault := ledger.standing.fault:
         parts.append(f"The car's SOC {FAULTS[fault]}, so it is not learnt from.")

@@ -5,8 +5,8 @@ from statistics import NormalDist
 
 import numpy as np
 
-from streamer.estimation.battery.features import Array
-from streamer.estimation.filter.gaps import MAX_BRIDGED_S, MAX_STEADY_S, MIN_JUMP_GAP_S
+from streamer.estimation.features.gaps import MAX_BRIDGED_S, MAX_STEADY_S, MIN_JUMP_GAP_S
+from streamer.estimation.model.terms import Array
 from streamer.learning.counting import gaps
 from streamer.learning.rows import Rows
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from streamer.estimation.battery.features import MAX_COUNTED_GAP_S
+from streamer.estimation.features.gaps import MAX_COUNTED_GAP_S
 
 Rows = NDArray[Any]
 
@@ -29,7 +29,7 @@ _FACTORS = np.array([pow(0x9E3779B1, k + 1, 2**32) for k in range(ROW.itemsize /
 _LIMITS = dict(zip(_FIRST, (1e4, 1e4, 1e4, 1e4, 200.0, 200.0), strict=True))
 _LONGEST_S = 365 * 86400.0
 # A sensor gave no usable value; or the current did not fit the model, which may be the fault of either.
-SENSOR_FAULT, CURRENT_DOUBTED = 1, 4
+SENSOR_FAULT, CURRENT_MISFIT = 1, 4
 # A fault has lasted up to this long by the time that it is named.
 UNNOTICED_S = 300.0
 

@@ -4,14 +4,14 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from streamer.estimation.battery.model import Model
-from streamer.estimation.battery.noise import NORMAL_SIGMAS
+from streamer.estimation.model.model import Model
+from streamer.estimation.model.noise import NORMAL_SIGMAS
 from streamer.learning.history import Segment
 from streamer.learning.labels import DRIFTED, Finding, examine
 from streamer.learning.ledger import Ledger
 from streamer.learning.own_labels import full_voltage_v, own_labels
 from streamer.learning.record import Record
-from streamer.learning.rows import CURRENT_DOUBTED, SENSOR_FAULT, Rows, joined, read_rows, without
+from streamer.learning.rows import CURRENT_MISFIT, SENSOR_FAULT, Rows, joined, read_rows, without
 from streamer.learning.update import Memory, as_prior, update
 
 # This many rows of the segment before bring the RC pairs and the hysteresis to where the estimator had them.
@@ -55,8 +55,8 @@ class Teacher:
             return
         if ledger.labelled is False:
             self._start_over()
-        if finding.follows is None:  # Then nothing vouches for a current that was doubted.
-            sound = np.isin(rows["time_s"], without(rows, CURRENT_DOUBTED)["time_s"])
+        if finding.follows is None:  # Then nothing vouches for a current that did not fit.
+            sound = np.isin(rows["time_s"], without(rows, CURRENT_MISFIT)["time_s"])
             finding = replace(finding, labels_pct=np.where(sound, finding.labels_pct, np.nan))
         lead = without(read_rows(earlier[-1].path), SENSOR_FAULT)[-LEAD_ROWS:] if earlier else rows[:0]
         self._learn(lead[lead["time_s"] < rows["time_s"][0]], rows, finding, labelled=True)
@@ -67,7 +67,7 @@ class Teacher:
             self._start_over()
         parts: list[Rows] = []
         while segments and sum(map(len, parts)) < WINDOW_ROWS:
-            parts.insert(0, without(read_rows(segments.pop().path), SENSOR_FAULT | CURRENT_DOUBTED))
+            parts.insert(0, without(read_rows(segments.pop().path), SENSOR_FAULT | CURRENT_MISFIT))
         rows, base, ledger = joined(parts), self.base, self.ledger
         ledger.full_v = max(ledger.full_v, full_voltage_v(rows, base.cells, base.capacity_ah))
         labels_pct = own_labels(rows, base.cells, base.capacity_ah, flat=base.flat, full_v=ledger.full_v)

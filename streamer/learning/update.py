@@ -5,19 +5,19 @@ from math import exp, log, sqrt
 
 import numpy as np
 
-from streamer.estimation.battery.circuit import SOC_GRID_PCT, Circuit
-from streamer.estimation.battery.features import Array
-from streamer.estimation.battery.model import Coverage, Model, Range
-from streamer.estimation.battery.noise import VOLTAGE_SIZES, Noise
-from streamer.estimation.battery.uncertainty import difference, of_design
-from streamer.estimation.checks.thermometer import MAX_TEMP_C, MIN_TEMP_C
+from streamer.estimation.features.thermometer import MAX_TEMP_C, MIN_TEMP_C
+from streamer.estimation.model.circuit import SOC_GRID_PCT, Circuit
+from streamer.estimation.model.model import Coverage, Model, Range
+from streamer.estimation.model.noise import VOLTAGE_SIZES, Noise
+from streamer.estimation.model.terms import Array
+from streamer.estimation.model.uncertainty import difference, of_design
 from streamer.learning.labels import MIN_MOVE_PCT, Finding
 from streamer.learning.leaves import pruned, refitted
 from streamer.learning.rows import Rows
 from streamer.records.trip import COLUMNS, Trip
 from streamer.training.curve import rising
-from streamer.training.passages import segment_rows
 from streamer.training.posterior import MAX_ROWS, ROAD_NOISE, Observation, conditioned, observe
+from streamer.training.ticks import segment_rows
 
 # The settings here are chosen on the early parts of the lives in benchmarks/lives.py.
 # Each triple is a standard deviation of the curve in points, one in volts, and one of the resistance as a share.
@@ -33,11 +33,11 @@ UNKNOWN_CAPACITY, CAPACITY_IN_A_YEAR = 0.4, 0.05
 # It has changed if the last segments together put it this many standard deviations away, and this far, and are long
 # enough to measure it that finely. Over a few steps of a coarse figure, one late step would pass for a new pack.
 CHANGE_SIGMAS, MIN_CAPACITY_CHANGE = 4.0, 0.12
-# Its scatter from segment to segment starts at the first, is a mean over so many, and is never below the last.
-FIRST_SCATTER, SCATTER_SEGMENTS, MIN_SCATTER = 0.03, 10.0, 0.005
+# It scatters by this share from segment to segment, where training has not measured that.
+SCATTER = 0.03
 # A noise's size starts with this many degrees of freedom, and keeps this share of them from one segment to the next.
 PRIOR_DEGREES, KEPT_DEGREES = 2.0, 0.95
-# No row and no segment counts as further out than this many standard deviations.
+# No row counts as further out than this many standard deviations.
 ROBUST_SIGMAS = 3.0
 # Above this SOC a flat curve turns into its knee, where a cell overshoots and sinks back as no circuit describes.
 BELOW_KNEE_PCT, KNEE_V = 88.0, 1.0
@@ -70,18 +70,9 @@ def as_prior(model: Model) -> Model:
         posterior = posterior.plus(difference(model.circuit, *AT_THE_START))
     if not own:
         posterior = replace(posterior, capacity_share=UNKNOWN_CAPACITY)
-        noise = replace(noise, capacity_share=FIRST_SCATTER)
-    forest = pruned(model.forest, keep_answers=not model.generic)
-    return replace(
-        model,
-        posterior=posterior,
-        noise=noise,
-        coverage=coverage,
-        forest=forest,
-        other_battery_pct=0.0,
-        earlier=None,
-        card={},
-    )
+        noise = replace(noise, capacity_share=SCATTER)
+    model = replace(model, forest=pruned(model.forest, keep_answers=not model.generic), earlier=None, card={})
+    return replace(model, posterior=posterior, noise=noise, coverage=coverage, other_battery_pct=0.0)
 
 
 def update(model: Model, memory: Memory, rows: Rows, finding: Finding) -> tuple[Model, str | None]:
@@ -130,7 +121,7 @@ def update(model: Model, memory: Memory, rows: Rows, finding: Finding) -> tuple[
 
 
 def _disagreed(rows: Rows, finding: Finding, model: Model) -> bool:
-    """Whether most labels lay outside the bounds, or the estimator had doubted the current."""
+    """Whether most labels lay outside the bounds, or the estimator had found fault with the current."""
     known = np.isfinite(finding.labels_pct)
     reach_pct = model.noise.bound_sigmas * rows["sigma_pct"][known]
     return bool(np.mean(np.abs(finding.labels_pct - rows["estimate_pct"])[known] <= reach_pct) < 0.5)
@@ -148,16 +139,12 @@ def _with_capacity(model: Model, memory: Memory, finding: Finding, years: float)
     changed &= weight > MIN_CAPACITY_CHANGE**-2
     if changed:
         variance, innovation, noise = UNKNOWN_CAPACITY**2, mean, 1 / weight
-    # A step of expectation-maximisation: the scatter grows if the segment was further out than expected.
-    surprise = min(innovation**2 / (variance + noise), ROBUST_SIGMAS**2) - 1
-    scatter *= sqrt(1 + surprise * scatter**2 / (variance + noise) / SCATTER_SEGMENTS)
     gain = variance / (variance + noise)
     capacity_ah, left = model.capacity_ah * exp(gain * innovation), mean - gain * innovation
     memory.stray_sum, memory.stray_weight = (left * weight, weight) if abs(left) > MIN_CAPACITY_CHANGE else (0.0, 0.0)
     change = f"it holds {capacity_ah:.3g} Ah, where it held {model.capacity_ah:.3g}" if changed else None
     posterior = replace(model.posterior, capacity_share=sqrt(gain * noise))
-    noises = replace(model.noise, capacity_share=max(scatter, MIN_SCATTER))
-    return replace(model, capacity_ah=capacity_ah, posterior=posterior, noise=noises), change
+    return replace(model, capacity_ah=capacity_ah, posterior=posterior), change
 
 
 def _as_trip(rows: Rows, labels_pct: Array, typical_c: float) -> Trip:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from streamer.estimation.battery.features import Array
+from streamer.estimation.model.terms import Array
 
 Cost = Callable[[Array], float]
 

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
-from streamer.estimation.battery.features import Array
+from streamer.estimation.model.terms import Array
 from streamer.papers import cnn_lstm, fits
 from streamer.papers.fits import Fitted, Settings
 

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from streamer.estimation.battery.features import Array
 from streamer.estimation.errors import InputError
+from streamer.estimation.model.terms import Array
 from streamer.papers.fits import Fitted, Settings
 
 BATCH, LEARNING_RATE = 128, 0.01

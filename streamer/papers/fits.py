@@ -13,8 +13,8 @@ from sklearn.linear_model import LinearRegression, Ridge
 from sklearn.neural_network import MLPRegressor
 from sklearn.svm import SVR
 
-from streamer.estimation.battery.archive import Arrays
-from streamer.estimation.battery.features import Array
+from streamer.estimation.model.archive import Arrays
+from streamer.estimation.model.terms import Array
 from streamer.training.fit_forest import export_forest
 
 Settings = Mapping[str, Any]

@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from streamer.estimation.battery.features import MAX_COUNTED_GAP_S, REFERENCE_TEMP_C, Array
-from streamer.estimation.checks.clock import TICK_TOLERANCE_S
-from streamer.estimation.published.method import Published, PublishedModel, windows
+from streamer.estimation.features.clock import TICK_TOLERANCE_S
+from streamer.estimation.features.gaps import MAX_COUNTED_GAP_S
+from streamer.estimation.model.published import Published, PublishedModel, windows
+from streamer.estimation.model.terms import REFERENCE_TEMP_C, Array
 from streamer.evaluation.metrics import Track, measure, pool
 from streamer.papers.barnacles import barnacles
 from streamer.papers.catalogue import Method
@@ -16,7 +17,7 @@ from streamer.papers.fits import Fitted
 from streamer.records.trip import Trip
 from streamer.training.calibrate import COVERAGE
 from streamer.training.fit_circuit import fit_circuit
-from streamer.training.passages import collect_rows
+from streamer.training.ticks import collect_rows
 from streamer.training.train import coverage_of, prepare, refuse_too_little, summary
 
 FOLDS = 3
@@ -132,8 +133,8 @@ def train_method(
 ) -> PublishedModel:
     """As `train`. A circuit is fitted too, but only to screen the samples and to give the energy left."""
     data = prepare(trips, cells, capacity_ah)
-    pack, dealt = (data.cells, data.capacity_ah), list(zip(data.outings, data.groups, strict=True))
-    rows = collect_rows(data.outings, *pack, np.random.default_rng(seed), joined_lengths_s=())
+    pack, dealt = (data.cells, data.capacity_ah), list(zip(data.segments, data.groups, strict=True))
+    rows = collect_rows(data.segments, *pack, np.random.default_rng(seed), joined_lengths_s=())
     refuse_too_little(rows)
     folds = [([o for o, g in dealt if g % FOLDS != k], [o for o, g in dealt if g % FOLDS == k]) for k in range(FOLDS)]
     if method.searched:
@@ -147,7 +148,7 @@ def train_method(
     half_pct = half_width_pct([whole, joined])
 
     progress("Fitting on all trips")
-    published, _ = fit(method, *examples(method, data.outings, pack, seed), seed)
+    published, _ = fit(method, *examples(method, data.segments, pack, seed), seed)
     coverage = coverage_of(rows, data.with_temperature)
     card = summary(data, coverage, seed) | {"settings": dict(method.settings)}
     card |= {"whole": asdict(measure(_bounded(whole, half_pct))), "joined": asdict(measure(_bounded(joined, half_pct)))}

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from streamer.estimation.battery.model import SAME_CAPACITY_SHARE
+from streamer.estimation.model.model import SAME_CAPACITY_SHARE
 
 
 @dataclass(frozen=True, slots=True)

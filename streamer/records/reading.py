@@ -3,7 +3,6 @@
 import time
 from dataclasses import dataclass
 
-from streamer.estimation.frozen import maker
 from streamer.estimation.types import Sample
 
 # A reference counted against nominal capacity overshoots its ends a little; beyond this it is a marker or a scale.
@@ -21,9 +20,6 @@ class Reading:
     """Whether it only fills the time between two reports of a gateway. It is counted, and not published."""
     sign_unknown: bool = False
     """Whether its current may be the wrong way round. It is shown, but never trusted, counted or learnt from."""
-
-
-new_reading = maker(Reading)
 
 
 @dataclass(frozen=True, slots=True)

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamer.estimation.errors import InputError
-from streamer.estimation.types import Sample, new_sample
+from streamer.estimation.types import Sample
 from streamer.records.reading import Reading
 
 COLUMNS = ("time_s", "voltage_v", "current_a", "battery_temp_c", "ambient_temp_c", "soc_pct")
@@ -61,7 +61,7 @@ class Trip:
         """Yield what the estimator may see: everything but the reference SOC."""
         columns = (getattr(self, column).tolist() for column in COLUMNS[:5])
         for time_s, voltage_v, current_a, battery_c, ambient_c in zip(*columns, strict=True):
-            yield new_sample(
+            yield Sample(
                 time_s,
                 voltage_v,
                 current_a,

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from math import ceil, floor
 
-from streamer.estimation.battery.circuit import value_at
-from streamer.estimation.battery.model import Battery
+from streamer.estimation.model.circuit import value_at
+from streamer.estimation.model.model import Battery
 from streamer.records.reading import Reading
 from streamer.setup.heard import with_voltage
 

@@ -4,9 +4,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cache
 
-from streamer.estimation.battery.model import Battery
-from streamer.estimation.battery.model_file import load_model, read_model, shipped_models
 from streamer.estimation.errors import InputError
+from streamer.estimation.model.model import Battery
+from streamer.estimation.model.model_file import load_model, read_model, shipped_models
 from streamer.setup.car import FIND_IT, Car, amount, ask_car
 from streamer.setup.cells import Counts, cell_counts, span
 from streamer.setup.dialogue import Dialogue

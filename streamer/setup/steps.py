@@ -5,7 +5,7 @@ from collections.abc import Collection, Mapping
 from dataclasses import replace
 from pathlib import Path
 
-from streamer.estimation.battery.model_file import shipped_models
+from streamer.estimation.model.model_file import shipped_models
 from streamer.setup import brokers, verdicts
 from streamer.setup.car import FIND_IT, Car, ask_car
 from streamer.setup.charger import known_chargers, settle_charger

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from streamer.estimation.battery.model import Battery
 from streamer.estimation.errors import InputError
+from streamer.estimation.model.model import Battery
 from streamer.records.reading import Reading
 from streamer.setup.cells import cell_counts, span
 from streamer.setup.dialogue import Dialogue

@@ -1,56 +1,52 @@
-"""Set the width of the bounds from the errors of the real estimator on outings that its model did not see."""
+"""Set the width of the bounds from the errors of the real estimator on segments that its model did not see."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from streamer.estimation.battery.model import Battery, Model
-from streamer.estimation.battery.noise import NORMAL_SIGMAS
 from streamer.estimation.estimator import Estimator
+from streamer.estimation.model.model import Model
+from streamer.estimation.model.noise import NORMAL_SIGMAS
 from streamer.evaluation.evaluate import run_trip
 from streamer.evaluation.metrics import Track, pool
 from streamer.records.trip import Trip
-from streamer.training.passages import ticks_in
+from streamer.training.ticks import ticks_in, window
 
 COVERAGE = 0.95
-# Errors last a whole outing, so n groups are about n observations: aim higher when they are few, as conformal
+# Errors last a whole segment, so n groups are about n observations: aim higher when they are few, as conformal
 # prediction does, but not at the single worst second.
 MAX_AIM = 0.99
-# However lucky the outings, never claim much more than the filter itself does: later trips are less alike than these.
+# However lucky the segments, never claim much more than the filter itself does: later trips are less alike than these.
 MIN_SIGMAS = 1.7
 # These bound the time that calibration takes.
-MAX_WHOLE_TICKS, MAX_OUTING_S = 70_000, 4 * 3600.0
+MAX_WHOLE_TICKS, MAX_SEGMENT_S = 70_000, 4 * 3600.0
 JOINS, JOIN_S = 40, 900.0
 
 
 @dataclass(frozen=True)
 class Trials:
-    """Held-out estimates of whole outings, and of outings joined part-way; neither with a starting SOC."""
+    """Held-out estimates of whole segments, and of segments joined part-way; neither with a starting SOC."""
 
     whole: Track
     joined: Track
 
 
 def run_trials(unseen: Sequence[tuple[Model, Trip]], rng: np.random.Generator) -> Trials:
-    """Run each outing with the model beside it, which must not have been fitted to it."""
+    """Run each segment with the model beside it, which must not have been fitted to it."""
     whole, budget = [], MAX_WHOLE_TICKS
     for k in rng.permutation(len(unseen)).tolist():
-        model, outing = unseen[k]
+        model, segment = unseen[k]
         if budget > 0:
-            part = _window(outing, 0, MAX_OUTING_S)
-            whole.append(track_of(model, part))
+            part = window(segment, 0, MAX_SEGMENT_S)
+            whole.append(run_trip(Estimator(model), part).fused)
             budget -= ticks_in(part)
-    ticks = np.array([ticks_in(outing) for _, outing in unseen])
+    ticks = np.array([ticks_in(segment) for _, segment in unseen])
     joined = []
     for k in rng.choice(len(unseen), JOINS, p=ticks / ticks.sum()).tolist():
-        model, outing = unseen[k]
-        joined.append(track_of(model, _window(outing, int(rng.integers(len(outing))), JOIN_S)))
+        model, segment = unseen[k]
+        joined.append(run_trip(Estimator(model), window(segment, int(rng.integers(len(segment))), JOIN_S)).fused)
     return Trials(pool(whole), pool(joined))
-
-
-def track_of(model: Battery, trip: Trip) -> Track:
-    return run_trip(Estimator(model), trip).fused
 
 
 def bound_sigmas(trials: Trials, groups: int) -> float:
@@ -71,7 +67,3 @@ def rescaled(track: Track, sigmas: float) -> Track:
 def _half_width_pct(track: Track) -> np.typing.NDArray[np.float64]:
     # One side may be cut off at 0 or 100.
     return np.maximum(track.high_pct - track.soc_pct, track.soc_pct - track.low_pct)
-
-
-def _window(trip: Trip, first: int, length_s: float) -> Trip:
-    return trip.rows(slice(first, int(np.searchsorted(trip.time_s, trip.time_s[first] + length_s))))

@@ -1,6 +1,6 @@
 """What training found, in words."""
 
-from streamer.estimation.battery.model import Battery
+from streamer.estimation.model.model import Battery
 
 
 def describe(model: Battery) -> str:

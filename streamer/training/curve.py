@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from streamer.estimation.battery.circuit import GRID_STEP_PCT, PLATEAU_V, SOC_GRID_PCT
-from streamer.estimation.battery.features import Array
+from streamer.estimation.model.circuit import GRID_STEP_PCT, PLATEAU_V, SOC_GRID_PCT
+from streamer.estimation.model.terms import Array
 
 # The open-circuit voltage rises by at least this much a point, and outside the data by at least the second, or
 # the third beside a plateau.

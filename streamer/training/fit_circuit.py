@@ -1,7 +1,7 @@
 """Fit the circuit's table by robust, regularised least squares.
 
 Resistances are first explained by a part that cannot be negative, so that they extrapolate as physics would. A smooth,
-shrunken part of either sign then adds the detail. Each outing gets an offset and a decaying start of its own, which
+shrunken part of either sign then adds the detail. Each segment gets an offset and a decaying start of its own, which
 keeps one unusual day out of the curve.
 """
 
@@ -10,11 +10,11 @@ from numpy.typing import NDArray
 from scipy.linalg import block_diag, cholesky, solve, solve_triangular
 from scipy.optimize import nnls
 
-from streamer.estimation.battery.circuit import SOC_GRID_PCT, Circuit
-from streamer.estimation.battery.features import CHARGING, CURRENT, HYSTERESIS, LOADS, TERMS, VOLTAGE, WARMTH, Array
-from streamer.estimation.battery.uncertainty import EMPTY_RISE_PCT, hats
+from streamer.estimation.model.circuit import SOC_GRID_PCT, Circuit
+from streamer.estimation.model.terms import CHARGING, CURRENT, HYSTERESIS, LOADS, TERMS, VOLTAGE, WARMTH, Array
+from streamer.estimation.model.uncertainty import EMPTY_RISE_PCT, hats
 from streamer.training.curve import rising
-from streamer.training.passages import Rows
+from streamer.training.ticks import Ticks
 
 MAX_ROWS = 8000
 OCV_KNOTS_PCT = SOC_GRID_PCT[::2]
@@ -28,7 +28,7 @@ LIFT_STEP, LIFT_SIZE, LIFT_HYSTERESIS = 1e-4, 1e-6, 10.0
 MIN_CHARGE_SHARE, MIN_CHARGED_PCT = 0.02, 30
 # For a resistance and for its climb. In a steady discharge a slow pair can mimic the curve itself, so it pays more.
 BASE_SIZES, SLOW_BASE_SIZES = (1e-5, 1e-4), (1e-3, 1e-1)
-OUTING_OFFSET, OUTING_START = 0.04, 0.1
+SEGMENT_OFFSET, SEGMENT_START = 0.04, 0.1
 # A row under this much load counts half, since the circuit errs in proportion to its drop.
 HALF_WEIGHT_C = 1.0
 ROBUST_ROUNDS, ROBUST_SIGMAS = 3, 2.5
@@ -38,8 +38,8 @@ _LOAD_TERMS = np.arange(CURRENT, WARMTH)
 _SLOW_TERMS = [CURRENT + power * LOADS + k for power in range(3) for k in (LOADS - 2, LOADS - 1)]
 
 
-def fit_circuit(rows: Rows) -> Circuit:
-    """Fit on the rows of whole outings."""
+def fit_circuit(rows: Ticks) -> Circuit:
+    """Fit on the rows of whole segments."""
     whole = np.flatnonzero(rows.whole)
     rows = rows[whole[:: -(-len(whole) // MAX_ROWS)]]
     terms, cell_v = rows.frames[:, 0, :TERMS], rows.frames[:, 0, VOLTAGE]
@@ -71,7 +71,7 @@ def fit_circuit(rows: Rows) -> Circuit:
     return Circuit(table)
 
 
-def has_charges(rows: Rows) -> bool:
+def has_charges(rows: Ticks) -> bool:
     """Without them, hysteresis would only tell the start of a trip from the rest."""
     now = rows.frames[:, 0]
     charging = (now[:, HYSTERESIS] > 0.9) & (now[:, CHARGING] > 0)
@@ -104,18 +104,18 @@ def _penalty() -> Array:
     return np.asarray(block_diag(curve, LIFT_HYSTERESIS * lift, lift, detail, np.diag(base[_LOAD_TERMS].ravel())))
 
 
-def _solve(design: Array, target: Array, weights: Array, rows: Rows, penalty: Array, free: int) -> Array:
+def _solve(design: Array, target: Array, weights: Array, rows: Ticks, penalty: Array, free: int) -> Array:
     """Least squares in which the coefficients after the first `free` cannot be negative."""
     both = np.column_stack([design, target])
     gram = both.T @ (weights[:, None] * both)
-    outings = np.unique(rows.outing)
-    for outing in outings:
-        # Eliminate this outing's own two unknowns.
-        mine = rows.outing == outing
+    segments = np.unique(rows.segment)
+    for segment in segments:
+        # Eliminate this segment's own two unknowns.
+        mine = rows.segment == segment
         own = np.column_stack([np.ones(mine.sum()), np.exp(-rows.elapsed_s[mine] / START_TAU_S)])
         weighted = own.T * weights[mine]
         cross = weighted @ both[mine]
-        gram -= cross.T @ solve(weighted @ own + np.diag([OUTING_OFFSET, OUTING_START]) / len(outings), cross)
+        gram -= cross.T @ solve(weighted @ own + np.diag([SEGMENT_OFFSET, SEGMENT_START]) / len(segments), cross)
     gram[:-1, :-1] += penalty
 
     follow = solve(gram[:free, :free], gram[:free, free:], assume_a="sym")

@@ -4,40 +4,40 @@ import numpy as np
 from numpy.typing import NDArray
 from sklearn.ensemble import RandomForestRegressor
 
-from streamer.estimation.battery.circuit import Circuit
-from streamer.estimation.battery.features import REFERENCE_TEMP_C, WARMTH, Array
-from streamer.estimation.battery.forest import BASE_ROW, LEAF, Forest, forest_inputs
-from streamer.training.passages import Rows
+from streamer.estimation.model.circuit import Circuit
+from streamer.estimation.model.forest import LEAF, Forest, forest_inputs
+from streamer.estimation.model.terms import MINUTE_ROW, REFERENCE_TEMP_C, WARMTH, Array
+from streamer.training.ticks import Ticks
 
 # Chosen by cross-validation: larger forests were slower and no better.
 TREES, MIN_LEAF_ROWS, MAX_DEPTH, FEATURE_SHARE = 20, 5, 22, 0.4
-# Outings this far apart in temperature are still alike.
+# Segments this far apart in temperature are still alike.
 ALIKE_C = 4.0
 # Bounds the memory that the curves take.
 BATCH_ROWS = 2000
 
 
-def forest_problem(rows: Rows, circuit: Circuit) -> tuple[NDArray[np.float32], Array]:
+def forest_problem(rows: Ticks, circuit: Circuit) -> tuple[NDArray[np.float32], Array]:
     """The forest's inputs, and its target: the reference less the SOC that the circuit implies."""
     batches = np.array_split(rows.frames, len(rows) // BATCH_ROWS + 1)
     implied_pct = np.concatenate([circuit.implied_soc_pct(frames) for frames in batches])
-    return forest_inputs(rows.frames, implied_pct), rows.soc_pct - implied_pct[:, BASE_ROW]
+    return forest_inputs(rows.frames, implied_pct), rows.soc_pct - implied_pct[:, MINUTE_ROW]
 
 
-def without_outing_offsets(rows: Rows, target: Array) -> Array:
-    """The target less what sets each outing apart from others at its temperature.
+def without_segment_offsets(rows: Ticks, target: Array) -> Array:
+    """The target less what sets each segment apart from others at its temperature.
 
     That part comes from the day's history, such as a recent charge. The forest would learn to tell the day by its SOC
     and temperature, and pass the offset on to any trip that looks alike.
     """
-    counts = np.bincount(rows.outing, rows.whole)
+    counts = np.bincount(rows.segment, rows.whole)
     seen = counts > 0
     temp_c = rows.frames[:, 0, WARMTH] * REFERENCE_TEMP_C
-    means, temps_c = (np.bincount(rows.outing, rows.whole * x)[seen] / counts[seen] for x in (target, temp_c))
+    means, temps_c = (np.bincount(rows.segment, rows.whole * x)[seen] / counts[seen] for x in (target, temp_c))
     weights = counts[seen] * np.exp(-(((temps_c[:, None] - temps_c) / ALIKE_C) ** 2) / 2)
     offsets = np.zeros(len(counts))
     offsets[seen] = means - weights @ means / weights.sum(axis=1)
-    return target - offsets[rows.outing]
+    return target - offsets[rows.segment]
 
 
 def fit_forest(inputs: NDArray[np.float32], target: Array, seed: int) -> RandomForestRegressor:

@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from streamer.estimation.battery.circuit import SOC_GRID_PCT, Circuit
-from streamer.estimation.battery.features import LOADS, circuit_terms
-from streamer.estimation.battery.model import Battery, Model
-from streamer.estimation.battery.uncertainty import CURVE_KNOTS_PCT, difference
+from streamer.estimation.model.circuit import SOC_GRID_PCT, Circuit
+from streamer.estimation.model.model import Battery, Model
+from streamer.estimation.model.terms import LOADS, circuit_terms
+from streamer.estimation.model.uncertainty import CURVE_KNOTS_PCT, difference
 from streamer.training.curve import rising
 
 # The points are taken to be from a pack at this temperature, between a charge and a drive.

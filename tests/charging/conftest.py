@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from streamer import Estimator, Sample, load_model
-from streamer.estimation.battery.circuit import value_at
-from streamer.estimation.battery.features import RollingFeatures
+from streamer.estimation.features.rolling import RollingFeatures
+from streamer.estimation.model.circuit import value_at
 from streamer.records.payload import PayloadBuilder
 from streamer.records.reading import ChargerReading, Reading
 from streamer.tracker import Tracker

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 
-from streamer.estimation.battery.model_file import shipped_models
+from streamer.estimation.model.model_file import shipped_models
 
 # By its path, a model counts as trained on this car, so it is the same on a bus as in a replay.
 OWN_MODEL = ("--model", shipped_models()["bmw-i3-60ah"])

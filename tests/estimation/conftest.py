@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 
 from streamer import Estimate, Estimator, load_model
-from streamer.estimation.battery.circuit import value_at
-from streamer.estimation.battery.features import RollingFeatures
+from streamer.estimation.features.rolling import RollingFeatures
+from streamer.estimation.features.ticks import Features
+from streamer.estimation.model.circuit import value_at
 from streamer.records.trip import Trip
 
 
@@ -37,6 +38,20 @@ def follow(model):
     return lambda trip, estimator=None, **options: Estimates(estimator or Estimator(model, **options), trip)
 
 
+@pytest.fixture(scope="session")
+def ticks():
+    """A tick for each sample, from the first stage alone."""
+
+    def run(model, samples):
+        features = Features(model, model.forest)
+        for sample in samples:
+            reading = features.screen.admit(sample, sample.time_s)
+            features.rolling.add(reading.elapsed_s, reading.counted_c)
+            yield features.tick(reading)
+
+    return run
+
+
 @pytest.fixture(params=["A02", "B16"], ids=["summer", "winter"])
 def drive(request, i3_trip):
     """Ten minutes of real driving at 1 Hz. The model was trained on it, so it shows behaviour and not accuracy."""
@@ -50,11 +65,11 @@ def lfp():
 
 @pytest.fixture(scope="session")
 def obeying():
-    """A pack that does just what its model's circuit says, through spells of (C, seconds). None for C is a gap."""
+    """A pack that does just what its model's circuit says, through segments of (C, seconds). None for C is a gap."""
 
-    def simulate(model, soc_pct, spells, *, step_s=10.0, lively=False):
+    def simulate(model, soc_pct, segments, *, step_s=10.0, lively=False):
         rng, features, time_s, rows = np.random.default_rng(0), RollingFeatures(), 0.0, []
-        for rate_c, duration_s in spells:
+        for rate_c, duration_s in segments:
             time_s += duration_s if rate_c is None else 0.0
             for _ in range(0 if rate_c is None else int(duration_s / step_s)):
                 time_s += step_s

@@ -18,12 +18,12 @@ from streamer.estimation import compiled
 
 RUN = """
 from streamer import Estimator, load_model
-from streamer.estimation import fused
+from streamer.estimation import pipeline
 from streamer.replay import demo_trip
 estimator = Estimator(load_model("bmw-i3-60ah"))
 for reading, _ in zip(demo_trip.readings(), range(3000)):
     estimate = estimator.step(reading.sample) or estimate
-print(fused.__file__.endswith(".py"), estimate.soc_pct, estimate.soc_high_pct)
+print(pipeline.__file__.endswith(".py"), estimate.soc_pct, estimate.soc_high_pct)
 """
 
 

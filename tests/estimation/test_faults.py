@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from streamer import Estimator, Sample
-from streamer.estimation.battery.circuit import value_at
-from streamer.estimation.checks.screen import refuse_other_battery
 from streamer.estimation.errors import WrongBatteryError
+from streamer.estimation.features.screen import refuse_other_battery
+from streamer.estimation.model.circuit import value_at
 
 FAULT = slice(200, 400)
 WILD = [

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from streamer.estimation import kernel
-from streamer.estimation.battery.forest import INPUT_NAMES
+from streamer.estimation.model.forest import INPUT_NAMES, Forest
 
 IN_USE = {name: getattr(kernel, name) for name in kernel.PLAIN}
 compiled_only = pytest.mark.skipif(not kernel.NATIVE, reason="the kernel is not compiled: install a C compiler")
@@ -13,14 +13,6 @@ compiled_only = pytest.mark.skipif(not kernel.NATIVE, reason="the kernel is not 
 @pytest.fixture(params=[kernel.PLAIN, IN_USE], ids=["plain", "in use"])
 def loops(request):
     return request.param
-
-
-def test_take_and_put_follow_the_shape_of_their_indices(loops):
-    table = np.zeros((3, 3))
-    loops["put"](table, ((0, 1), (3, 8)), [[1.0, 2], [np.float64(3), -1.0]])
-    assert table.tolist() == [[1, 2, 0], [3, 0, 0], [0, 0, -1]]
-    assert loops["take"](table, (8, 1)) == [-1, 2]
-    assert loops["take"](table, ((3,), (0,))) == [[3], [1]]
 
 
 def test_blend_moves_each_mean_by_its_gain(loops):
@@ -42,46 +34,40 @@ def test_steps_below_agrees_on_curves_with_plateaus_and_dips():
     assert kernel.steps_below(curves, levels, 0.005) == pytest.approx(plain, abs=1e-12)
 
 
-def test_walk_agrees_on_more_trees_than_go_side_by_side_and_on_any_kind_of_integer(model, monkeypatch):
-    forest = model.forest
+def test_walk_agrees_and_a_forest_may_hold_any_kind_of_integer(model):
+    forest, rng = model.forest, np.random.default_rng(0)
     leaves = np.where(forest.feature < 0, -200, forest.feature.astype(">i8"))
-    arrays = np.tile(forest.roots, 4).astype(">i8"), leaves, forest.value.astype(">f8"), forest.right.astype(np.int64)
-    in_use = kernel.lay_out(*arrays)
-    monkeypatch.setattr(kernel, "NATIVE", False)
-    plain = kernel.lay_out(*arrays)
+    odd = Forest(forest.roots.astype(">i8"), leaves, forest.value.astype(">f8"), forest.right.astype(np.int64))
     thresholds = [forest.value[forest.feature == k] for k in range(len(INPUT_NAMES))]
-    rng = np.random.default_rng(0)
     for _ in range(100):
-        inputs = [float(rng.choice(each)) if len(each) else 0.0 for each in thresholds]
-        assert kernel.walk(in_use, inputs) == pytest.approx(kernel.PLAIN["walk"](plain, inputs), abs=1e-9)
+        inputs = np.array([rng.choice(each) if len(each) else 0.0 for each in thresholds], np.float32)
+        total, _ = kernel.PLAIN["walk"](*forest._arrays, inputs)
+        assert odd.predict(inputs)[0] == pytest.approx(total / len(forest.roots), abs=1e-9)
 
 
 def tree(roots=(0,), feature=(0, -1, -1), right=(2, 0, 0)):
-    return np.array(roots, np.int32), np.array(feature, np.int8), np.zeros(3), np.array(right, np.int32)
+    arrays = np.array(roots, np.int32), np.array(feature, np.int8), np.zeros(3), np.array(right, np.int32)
+    return *arrays, np.ones(1, np.float32)
 
 
 @compiled_only
 @pytest.mark.parametrize(
     ("name", "arguments"),
     [
-        ("take", (np.zeros(4), (4,))),
-        ("take", (np.zeros(4), (-1,))),
-        ("take", (np.zeros(4, np.float32), (3,))),
-        ("take", (np.zeros(4, ">f8"), (3,))),
-        ("take", (np.zeros(8)[::2], (3,))),
-        ("take", (np.zeros(4),)),
-        ("put", (np.zeros(4), (0, 1), [1.0])),
-        ("put", (np.zeros(4), (0,), ["1"])),
-        ("put", (np.frombuffer(bytes(8)), (0,), [1.0])),
+        ("blend", (np.zeros((1, 2), np.float32), [1.0, 1.0], [])),
+        ("blend", (np.zeros((1, 2), ">f8"), [1.0, 1.0], [])),
+        ("blend", (np.zeros(4)[::2], [1.0, 1.0], [])),
+        ("blend", (np.frombuffer(bytes(8)), [1.0], [])),
+        ("blend", (np.zeros((1, 1)), ["1"], [])),
         ("blend", (np.zeros((2, 2)), [1.0, 1.0], [1.0, 1.0])),
         ("steps_below", (np.zeros((2, 5)), [1.0] * 3, 0.1)),
         ("steps_below", (np.zeros(()), [1.0], 0.1)),
-        ("walk", (tree(roots=[3]), [1.0])),
-        ("walk", (tree(feature=[1, -1, -1]), [1.0])),
-        ("walk", (tree(feature=[0, -1]), [1.0])),
-        ("walk", (tree(right=[0, 0, 0]), [1.0])),
-        ("walk", (tree(right=[3, 0, 0]), [1.0])),
-        ("walk", (tree(), [1.0] * 1000)),
+        ("walk", tree(roots=[3])),
+        ("walk", tree(feature=[1, -1, -1])),
+        ("walk", tree(feature=[0, -1])),
+        ("walk", tree(right=[0, 0, 0])),
+        ("walk", tree(right=[3, 0, 0])),
+        ("walk", tree()[:4]),
     ],
 )
 def test_compiled_loop_refuses_what_would_take_it_outside_an_array(name, arguments):

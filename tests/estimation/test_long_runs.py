@@ -12,11 +12,11 @@ from streamer.replay import demo_trip as demo
 HOUR_S, DAY_S = 3600.0, 86400.0
 
 
-def simulated(spells, *, step_s, capacity_ah=demo.CAPACITY_AH):
-    """The demo's pack through spells of (mean current, seconds, logged). A discharge is as uneven as a drive."""
+def simulated(segments, *, step_s, capacity_ah=demo.CAPACITY_AH):
+    """The demo's pack through segments of (mean current, seconds, logged). A discharge is as uneven as a drive."""
     rng, rows = np.random.default_rng(0), []
     time_s, soc_pct, fast_v, slow_v = 0.0, 80.0, 0.0, 0.0
-    for mean_a, duration_s, logged in spells:
+    for mean_a, duration_s, logged in segments:
         for _ in range(int(duration_s / step_s) if logged else 1):
             span_s = step_s if logged else duration_s
             current_a = mean_a * (1 + 0.7 * np.sin(time_s / 13) * (logged and mean_a < 0))
@@ -74,7 +74,7 @@ def test_three_weeks_of_driving_charging_and_parking_do_not_drift(follow):
     def day(number):
         return [(-30, 1500, True), (0, 8 * HOUR_S, False), (12.5, HOUR_S, number % 2 == 0), (0, 14.5 * HOUR_S, False)]
 
-    run = follow(simulated([spell for number in range(21) for spell in day(number)], step_s=10))
+    run = follow(simulated([segment for number in range(21) for segment in day(number)], step_s=10))
     assert run.inside.mean() > 0.88
     assert np.abs(run.error_pct[-500:]).mean() < 3
     assert set(run.status) == {"ok"}

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from streamer import Estimator, Sample, load_model
-from streamer.estimation.battery.model_file import shipped_models
+from streamer.estimation.model.model_file import shipped_models
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -54,7 +54,7 @@ def test_any_finite_samples(any_model, initial_soc_pct, start_s, rows):
 
 
 @pytest.mark.parametrize("steps_s", [[1.0], [30.0], [1e9], ODD_STEPS_S], ids=["1 s", "30 s", "decades", "mixed"])
-def test_long_spells_at_the_edge_of_the_possible(any_model, steps_s):
+def test_long_segments_at_the_edge_of_the_possible(any_model, steps_s):
     rng, rows = random.Random(0), []
     for _ in range(25):
         voltage_v = rng.choice([240, 340, rng.uniform(200, 470)])

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from streamer import Estimator, InputError, Sample, load_model
-from streamer.estimation.battery.circuit import Circuit
+from streamer.estimation.model.circuit import Circuit
 
 
 @pytest.fixture

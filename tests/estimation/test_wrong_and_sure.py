@@ -11,28 +11,28 @@ CHARGE = slice(120, 360)
 
 
 @pytest.fixture(scope="module")
-def outing(model, obeying):
+def segment(model, obeying):
     """A drive, 40 minutes of charging from 40 to 80 %, and another drive."""
     return obeying(model, 50, [(-0.3, 1200), (0.6, 2400), (-0.3, 3600)], lively=True)
 
 
-def test_sound_charge_is_ok_throughout(outing, follow):
-    run = follow(outing)
+def test_sound_charge_is_ok_throughout(segment, follow):
+    run = follow(segment)
     assert set(run.status) == {"ok"}
     assert run.inside.all()
 
 
 def test_voltage_that_freezes_in_a_charge_is_named_within_five_points_and_the_count_goes_on(
-    outing, altered, follow, model
+    segment, altered, follow, model
 ):
-    run = follow(altered(outing, slice(180, 360), voltage_v=outing.voltage_v[180]))
+    run = follow(altered(segment, slice(180, 360), voltage_v=segment.voltage_v[180]))
     assert set(run.reason[210:360]) == {"the voltage sensor is stuck"}
     assert abs(run.error_pct[359]) < 3
     assert run.capacity_ah[-1] == pytest.approx(model.capacity_ah, rel=0.04)
 
 
-def test_charge_that_the_current_sensor_misses_is_degraded_and_found_afterwards(outing, altered, follow):
-    run = follow(altered(outing, CHARGE, current_a=0.0))
+def test_charge_that_the_current_sensor_misses_is_degraded_and_found_afterwards(segment, altered, follow):
+    run = follow(altered(segment, CHARGE, current_a=0.0))
     assert set(run.status[160:360]) == {"degraded"}
     assert run.misleading.mean() < 0.05
     assert run.inside[160:360].all()
@@ -40,14 +40,14 @@ def test_charge_that_the_current_sensor_misses_is_degraded_and_found_afterwards(
     assert abs(run.current_offset_a[-1]) < 1
 
 
-def test_inverted_charge_is_named_within_five_minutes(outing, follow):
-    run = follow(replace(outing, current_a=-outing.current_a).rows(slice(125, 360)))
+def test_inverted_charge_is_named_within_five_minutes(segment, follow):
+    run = follow(replace(segment, current_a=-segment.current_a).rows(slice(125, 360)))
     assert all("inverted" in reason for reason in run.reason[30:])
     assert not run.misleading.any()
 
 
-def test_clipped_charge_misleads_seldom_and_teaches_nothing(outing, follow, model):
-    run = follow(replace(outing, current_a=np.minimum(outing.current_a, 0.25 * model.capacity_ah)))
+def test_clipped_charge_misleads_seldom_and_teaches_nothing(segment, follow, model):
+    run = follow(replace(segment, current_a=np.minimum(segment.current_a, 0.25 * model.capacity_ah)))
     assert run.misleading.mean() < 0.05
     assert run.capacity_ah[-1] == pytest.approx(model.capacity_ah, rel=0.1)
 
@@ -97,8 +97,8 @@ def test_reading_that_no_soc_explains_names_the_likely_cause(lfp, voltage_v, cur
     assert (estimate.soc_low_pct, estimate.soc_high_pct) == (0, 100)
 
 
-def test_restoring_before_every_sample_changes_nothing_under_faults(model, outing, altered):
-    trip = altered(altered(outing, slice(130, 200), current_a=0.0), slice(230, 260), voltage_v=380.0).rows(slice(300))
+def test_restoring_before_every_sample_changes_nothing_under_faults(model, segment, altered):
+    trip = altered(altered(segment, slice(130, 200), current_a=0.0), slice(230, 260), voltage_v=380.0).rows(slice(300))
     steady, snapshot = Estimator(model), Estimator(model).snapshot()
     for sample in trip.samples():
         reborn = Estimator(model)

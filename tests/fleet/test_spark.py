@@ -14,8 +14,8 @@ import pytest
 from streamer import load_model
 from streamer.cli.main import main
 from streamer.cli.options import model_options
-from streamer.estimation.battery.model_file import save_model
 from streamer.estimation.errors import InputError
+from streamer.estimation.model.model_file import save_model
 from streamer.fleet.vehicle import KEYS, Assignments
 from streamer.learning.ledger import Ledger, model_path
 from streamer.records.nameplate import Nameplate

@@ -6,8 +6,8 @@ import pytest
 from streamer.learning import history as histories
 from streamer.learning.counting import count
 from streamer.learning.history import History
+from streamer.learning.recorder import Recorder, Thinner
 from streamer.learning.rows import read_rows
-from streamer.learning.segments import Recorder, Thinner
 
 
 @pytest.fixture

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from streamer.estimation.filter.gaps import Gap
+from streamer.estimation.features.gaps import Gap
 from streamer.learning.record import MIN_SIGMAS, Record
 from streamer.learning.rows import ROW
 from streamer.records.trip import Trip

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 from streamer import Estimator, InputError, load_model
-from streamer.estimation.battery.archive import read_archive, write_archive
-from streamer.estimation.battery.model_file import save_model
-from streamer.estimation.published.method import PublishedModel, windows
+from streamer.estimation.model.archive import read_archive, write_archive
+from streamer.estimation.model.model_file import save_model
+from streamer.estimation.model.published import PublishedModel, windows
 from streamer.papers.barnacles import barnacles, random_search
 from streamer.papers.catalogue import METHODS
 from streamer.papers.train import cleaned, examples, fit, ticks_of, train_method

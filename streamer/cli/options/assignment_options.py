@@ -8,8 +8,8 @@ from functools import cache
 from streamer.cli.flags import values
 from streamer.cli.options import model_options
 from streamer.cli.options.model_options import Choice
-from streamer.estimation.battery.model import Battery
 from streamer.estimation.errors import InputError
+from streamer.estimation.model.model import Battery
 from streamer.fleet.vehicle import Assignments
 from streamer.records.nameplate import DisplayScale
 from streamer.records.settings import VEHICLE_ID

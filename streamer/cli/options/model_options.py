@@ -4,8 +4,8 @@ import argparse
 import logging
 from dataclasses import dataclass, field
 
-from streamer.estimation.battery.model import Battery
-from streamer.estimation.battery.model_file import load_model
+from streamer.estimation.model.model import Battery
+from streamer.estimation.model.model_file import load_model
 from streamer.records.nameplate import Nameplate
 from streamer.sources.files.recording import Recording
 from streamer.training.from_curve import with_curve

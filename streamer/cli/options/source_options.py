@@ -10,9 +10,9 @@ from functools import partial
 from pathlib import Path
 
 from streamer.cli.options import broker_options, model_options, trip_options
-from streamer.estimation.battery.model import Battery
-from streamer.estimation.checks.screen import refuse_other_battery
 from streamer.estimation.errors import InputError
+from streamer.estimation.features.screen import refuse_other_battery
+from streamer.estimation.model.model import Battery
 from streamer.records.reading import ChargerReading, Event, Reading, Silence, SourceClock
 from streamer.sources.files.recording import open_recording
 from streamer.sources.files.replay import paced

@@ -1,1 +1,1 @@
-"""Which samples to believe, and what is wrong with the sensors."""
+"""What is wrong with the sensors, by comparing the measured voltage with the modelled one."""

@@ -1,1 +1,1 @@
-"""The EKF, and the evidence that it weighs."""
+"""The extended Kalman filter, its measurements, and the point-mass filter that feeds it on a flat curve."""

@@ -6,47 +6,34 @@ Besides these it holds j, the charge that moved unseen in the last gap; how far 
 from the model's; and the lasting errors of circuit and forest that `noise` describes.
 """
 
-from dataclasses import dataclass
-from math import exp, hypot, inf, sqrt
+from math import exp, hypot, sqrt
 
 import numpy as np
-from filterpy.kalman import ExtendedKalmanFilter
 
-from streamer.estimation.arithmetic import percent
-from streamer.estimation.battery.features import PCT_PER_C_SECOND, Interval
-from streamer.estimation.battery.model import Model
-from streamer.estimation.battery.noise import FOREST_STATES, VOLTAGE_STATES
-from streamer.estimation.filter.evidence import Measurement
-from streamer.estimation.filter.gaps import MIN_JUMP_GAP_S, UNSEEN_RATE_C, Gap
-from streamer.estimation.filter.lazy_ekf import CURVE, ERRORS, JUMP, OFFSET, RESISTANCE, SCALE, SOC, STATES, LazyEkf
-from streamer.estimation.filter.suspects import MIN_VARIANCE, Moments, Suspect, settle, weigh
-from streamer.estimation.kernel import put, take
-
-# Where a measurement's gains and loadings lie in the Jacobian: a row for the voltage, and one for the forest.
-_GAINS = (SOC, OFFSET, CURVE, RESISTANCE)
-_ROWS = [
-    (*_GAINS, *range(ERRORS, ERRORS + VOLTAGE_STATES)),
-    tuple(STATES + k for k in (*_GAINS, *range(STATES - FOREST_STATES, STATES))),
-]
-_DIAGONALS: list[tuple[int, ...]] = [(), (0,), (0, 3)]
+from streamer.estimation.features.gaps import MIN_JUMP_GAP_S, UNSEEN_RATE_C, Gap
+from streamer.estimation.features.rolling import Interval
+from streamer.estimation.filter.lazy_ekf import CURVE, JUMP, OFFSET, SCALE, SOC, STATES, LazyEkf
+from streamer.estimation.filter.measurements import Measurement
+from streamer.estimation.filter.mixture import MIN_VARIANCE, MixturePrior, Moments, settle, weigh
+from streamer.estimation.model.model import Model
+from streamer.estimation.model.noise import FOREST_STATES, VOLTAGE_STATES
+from streamer.estimation.model.terms import PCT_PER_C_SECOND
 
 # The standard deviation of a SOC that may be anywhere from 0 to 100.
 UNKNOWN_SOC_PCT = 30.0
 # A given SOC is read off a dashboard, and is seldom wrong. When it is, it is far off.
-GIVEN_SOC_PCT, GIVEN_SOC_TRUST, PLAINLY_WRONG_PCT = 0.3, 0.998, 16.0
+GIVEN_SOC_PCT, GIVEN_SOC_WEIGHT, PLAINLY_WRONG_PCT = 0.3, 0.998, 16.0
 # Without one, a battery is often full, give or take this much.
-FULL_PCT, FULL_TRUST = 0.3, 0.2
+FULL_PCT, FULL_WEIGHT = 0.3, 0.2
 # Most current sensors are within 0.2 % of the one-hour rate; a poor one is off by several percent.
-GOOD_OFFSET_C, POOR_OFFSET_C, GOOD_OFFSET_TRUST = 0.002, 0.04, 0.75
+GOOD_OFFSET_C, POOR_OFFSET_C, GOOD_OFFSET_WEIGHT = 0.002, 0.04, 0.75
 # A flat curve says little of it, and what it seems to say is mostly wrong. A learnt model has seen this sensor work.
-FIRM_OFFSET_TRUST = 0.99
+FIRM_OFFSET_WEIGHT = 0.99
 OFFSET_DRIFT_S = 1e6
 # The capacity is usually the model's; an aged battery's is not, and moves by up to 1 % in a cycle.
-AGED_SCALE, SAME_SCALE_TRUST, SCALE_DRIFT_PER_CYCLE = 0.1, 0.85, 0.007
+AGED_SCALE, SAME_SCALE_WEIGHT, SCALE_DRIFT_PER_CYCLE = 0.1, 0.85, 0.007
 # A flat curve shows it only at its step and its ends, so those must be free to say more.
 FLAT_AGED_SCALE = 0.15
-# A generic model's uncertainty holds most of that already, and the error in its curve's slope must not pass for age.
-GENERIC_AGED_SCALE = 0.05
 # A capacity that has just been measured may yet be off by this share.
 MEASURED_SCALE = 0.02
 MAX_SCALE = 1.0
@@ -57,107 +44,62 @@ MAX_GAIN = 0.03
 # voltage to correct it. On a flat curve it cannot, so the second is near the 0.5 of a current that is pure noise.
 ROUGHNESS_WEIGHT, FLAT_ROUGHNESS_WEIGHT = 2.0, 0.7
 # Most long gaps hide no charge or drive.
-NO_JUMP_TRUST = 0.9
+NO_JUMP_WEIGHT = 0.9
 # A reading further out than this many standard deviations is weighed as if it were at that distance.
 GATE_SIGMAS = 3.0
-SETTLING_S = 60.0
 # After a start or a possible jump, each reading supersedes those before it, which saw less of the load's history. So
 # what they told of the jump is forgotten, at this rate per share of its age, for about this long.
 SUPERSEDED_RATE, SUPERSEDED_S, NEWBORN_S = 2.0, 400.0, 10.0
-# The search has found another SOC, and not just a better figure for this one, when they are this far apart.
+# The point-mass filter has found another SOC, and not just a better figure for this one, when they are this far apart.
 ELSEWHERE_SIGMAS, ELSEWHERE_PCT = 2.5, 1.0
 # A filter that is less sure than this has no SOC of its own, and learns nothing from where it turns out to be.
 UNPLACED_PCT = 8.0
-# Its variance is taken over when it is beyond this factor of the filter's, so that the same news is not heard twice.
-NEWS_FACTOR = 1.35
+# Its variance is taken over when it is beyond this factor of the filter's, so that no evidence is counted twice.
+CHANGED_FACTOR = 1.35
 _LEARNT = slice(OFFSET, SCALE + 1)
-
-
-@dataclass(slots=True)
-class Belief:
-    """What the filter holds, with each suspect weighed by the evidence."""
-
-    soc_pct: float
-    sigma_pct: float
-    offset_c: float
-    fade: float
-    """The share of the model's capacity that is lost."""
-    jump_pct: float
-    """The charge that moved unseen in the last gap; after a start with no SOC, all of it."""
-    cold_start: bool
-    """Whether it started with no SOC, and has had no gap since that may hide a jump."""
-    scale_sigma: float = 0.0
-    """The standard deviation of the count's scale, if the battery may have aged."""
-    unknown_scale_share: float = 1.0
-    """From 1 while nothing is known of the capacity, towards 0 as it is measured."""
-    below_pct: float = 0.0
-    above_pct: float = 0.0
-    """The SOC's standard deviation to either side. They differ where the posterior is skewed."""
-
-
-@dataclass(slots=True)
-class Step:
-    """One prediction: the charge counted, the change in SOC for each C of offset, and the variance that it added."""
-
-    charge_pct: float
-    drift_pct: float
-    variance_pct2: float
 
 
 class SocFilter:
     def __init__(self, model: Model) -> None:
         self.model = model
-        aged_scale = hypot(
-            FLAT_AGED_SCALE if model.flat else GENERIC_AGED_SCALE if model.generic else AGED_SCALE,
-            model.noise.capacity_share,
-            model.posterior.capacity_share,
-        )
         same_scale = hypot(model.noise.capacity_share, model.posterior.capacity_share)
-        offset_trust = FIRM_OFFSET_TRUST if model.flat or model.segments else GOOD_OFFSET_TRUST
-        self.suspects = [
-            Suspect(JUMP, 0.0, 0.0, 1.0),
-            Suspect(OFFSET, POOR_OFFSET_C**2, GOOD_OFFSET_C**2, offset_trust),
-            Suspect(SCALE, aged_scale**2, same_scale**2, SAME_SCALE_TRUST),
-        ]
+        aged_scale = hypot(FLAT_AGED_SCALE if model.flat else AGED_SCALE, same_scale)
+        offset_weight = FIRM_OFFSET_WEIGHT if model.flat or model.segments else GOOD_OFFSET_WEIGHT
+        self.jump = MixturePrior(JUMP, 0.0, 0.0, 1.0)
+        self.offset = MixturePrior(OFFSET, POOR_OFFSET_C**2, GOOD_OFFSET_C**2, offset_weight)
+        self.scale = MixturePrior(SCALE, aged_scale**2, same_scale**2, SAME_SCALE_WEIGHT)
         self.lazy = LazyEkf([0.0, POOR_OFFSET_C**2, aged_scale**2, 0.0] + [1.0] * (STATES - CURVE))
         self._roughness_weight = FLAT_ROUGHNESS_WEIGHT if model.flat else ROUGHNESS_WEIGHT
 
-    @property
-    def ekf(self) -> ExtendedKalmanFilter:
-        return self.lazy.whole()
-
     def start(self, soc_pct: float, *, given: bool) -> None:
         """Begin at a SOC that the user gave, or at a first guess."""
-        self.ekf.x[SOC] = soc_pct
-        self.allow_jump(UNKNOWN_SOC_PCT, GIVEN_SOC_TRUST)
+        self.lazy.first()[0][SOC] = soc_pct
+        self.allow_jump(UNKNOWN_SOC_PCT, GIVEN_SOC_WEIGHT)
         if given:
-            self.ekf.P[SOC, SOC] += GIVEN_SOC_PCT**2
-            self.suspects[0].limit = PLAINLY_WRONG_PCT
+            self.widen(GIVEN_SOC_PCT)
+            self.jump.limit = PLAINLY_WRONG_PCT
         else:
-            self.ekf.x[JUMP] = soc_pct  # The whole SOC is the jump, from nothing.
+            self.lazy.whole().x[JUMP] = soc_pct  # The whole SOC is the jump, from nothing.
             # A profile's curve ends where its car stops charging, which may be well below 100.
-            trust = 0.0 if self.model.generic and self.model.coverage.soc_pct[1] < 99 else FULL_TRUST
-            self.suspects[0] = Suspect(JUMP, UNKNOWN_SOC_PCT**2, FULL_PCT**2, trust, start=True)
+            weight = 0.0 if self.model.generic and self.model.coverage.soc_pct[1] < 99 else FULL_WEIGHT
+            self.jump = MixturePrior(JUMP, UNKNOWN_SOC_PCT**2, FULL_PCT**2, weight, start=True)
 
-    def predict(self, interval: Interval, gap: Gap | None, blind_pct: float) -> Step:
-        """Move on by the counted charge. `blind_pct` is charge that a faulty sensor may have missed."""
+    def predict(self, interval: Interval, gap: Gap | None, blind_pct: float) -> tuple[float, float, float]:
+        """Move on by the count. Return the charge, the change for each C of offset, and the variance that was added.
+
+        `blind_pct` is charge that a faulty sensor may have missed.
+        """
         charge_pct, drift_pct = interval.charge_pct, -interval.counted_s * PCT_PER_C_SECOND
         variance = self._roughness_weight * interval.roughness_pct2 + blind_pct * blind_pct
         if gap:
             charge_pct += gap.charge_pct
             variance += gap.variance_pct2
         ageing = SCALE_DRIFT_PER_CYCLE**2 * interval.throughput_pct / 100
-        self.suspects[2].wide_variance += ageing
+        self.scale.wide_variance += ageing
         wander = GOOD_OFFSET_C**2 * interval.counted_s / OFFSET_DRIFT_S
         self.lazy.predict(charge_pct, drift_pct, (variance, wander, ageing))
         self.lazy.elapse(interval.counted_s + interval.gap_s, interval.throughput_pct, interval.gap_s)
-        return Step(charge_pct, drift_pct, variance)
-
-    def weighed_step(self, step: Step) -> tuple[float, float, float]:
-        """How far a prediction most likely moved the SOC, the variance that it added, and how unsure its scale is."""
-        mean, covariance = self._weighed()
-        moved_pct = (1 + mean[SCALE]) * step.charge_pct + mean[OFFSET] * step.drift_pct
-        return moved_pct, step.variance_pct2, sqrt(max(covariance[SCALE][SCALE], 0.0))
+        return charge_pct, drift_pct, variance
 
     def follow_jumps(self, step_s: float, gap: Gap | None) -> None:
         """Where the curve is steep enough, the filter decides by itself whether a gap hid a jump."""
@@ -165,43 +107,39 @@ class SocFilter:
         if gap and gap.length_s > MIN_JUMP_GAP_S:
             reach_pct = max(UNSEEN_RATE_C, abs(gap.before_c)) * gap.length_s * PCT_PER_C_SECOND
             reach_pct = max(reach_pct, abs(gap.charge_pct)) if gap.metered else reach_pct
-            self.allow_jump(min(reach_pct, UNKNOWN_SOC_PCT), NO_JUMP_TRUST)
+            self.allow_jump(min(reach_pct, UNKNOWN_SOC_PCT), NO_JUMP_WEIGHT)
 
     def follow(self, soc_pct: float, sigma_pct: float) -> None:
-        """Where it is not, take over what the search believes."""
-        (mean, covariance), (x, open_covariance) = self._weighed(), self.lazy.first()
-        miss_pct, variance, wanted = soc_pct - mean[SOC], max(covariance[SOC][SOC], MIN_VARIANCE), sigma_pct**2
+        """Where it is not, take over the point-mass filter's posterior."""
+        (mean, covariance), (x, open_covariance) = self.weighed(), self.lazy.first()
+        residual_pct, variance, wanted = soc_pct - mean[SOC], max(covariance[SOC][SOC], MIN_VARIANCE), sigma_pct**2
         if (
-            miss_pct**2 > ELSEWHERE_SIGMAS**2 * max(variance, open_covariance[SOC][SOC]) + ELSEWHERE_PCT**2
+            residual_pct**2 > ELSEWHERE_SIGMAS**2 * max(variance, open_covariance[SOC][SOC]) + ELSEWHERE_PCT**2
             or variance > UNPLACED_PCT**2
         ):
             self.place(soc_pct, sigma_pct)
-        elif wanted < variance / NEWS_FACTOR:
+        elif wanted < variance / CHANGED_FACTOR:
             # The one measurement that leads to the same belief. So the end of a charge tells of the capacity too.
             noise, row = 1 / (1 / wanted - 1 / variance), np.eye(1, STATES, SOC)
-            self.lazy.update(row, [mean[SOC] + miss_pct * (1 + noise / variance) - x[SOC]], np.array([[noise]]))
+            innovation = mean[SOC] + residual_pct * (1 + noise / variance) - x[SOC]
+            self.lazy.update(row, np.array([innovation]), np.array([[noise]]))
             if self.model.generic:
                 self._limit(SCALE, -MAX_GAIN, MAX_SCALE)
-            self._keep_in_range(inf)
-        elif wanted > variance * NEWS_FACTOR:
-            x[SOC] += miss_pct * (1 - variance / wanted)
+            self._keep_in_range()
+        elif wanted > variance * CHANGED_FACTOR:
+            x[SOC] += residual_pct * (1 - variance / wanted)
             open_covariance[SOC][SOC] += wanted - variance
 
     def place(self, soc_pct: float, sigma_pct: float) -> None:
         """Set the SOC, which then says nothing of the other states."""
-        self.ekf.x[SOC], self.ekf.P[SOC, :], self.ekf.P[:, SOC] = soc_pct, 0.0, 0.0
-        self.ekf.P[SOC, SOC] = sigma_pct**2
+        ekf = self.lazy.whole()
+        ekf.x[SOC], ekf.P[SOC, :], ekf.P[:, SOC], ekf.P[SOC, SOC] = soc_pct, 0.0, 0.0, sigma_pct**2
 
     def shift(self, by_pct: float) -> None:
         self.lazy.first()[0][SOC] += by_pct
 
     def widen(self, sigma_pct: float) -> None:
         self.lazy.first()[1][SOC][SOC] += sigma_pct**2
-
-    def doubt_soc(self, sigma_pct: float, trust: float) -> None:
-        """The SOC is off by this much more with a chance of `trust`, and otherwise anywhere."""
-        self.allow_jump(UNKNOWN_SOC_PCT, trust)
-        self.ekf.P[SOC, SOC] += sigma_pct**2
 
     def learnt(self) -> list[float]:
         """The offset and the scale, with their covariance."""
@@ -210,76 +148,73 @@ class SocFilter:
 
     def unlearn(self, learnt: list[float]) -> None:
         """Go back to what `learnt` gave, and leave the SOC where it seems to be."""
-        soc_pct = self._weighed()[0][SOC]
-        x, covariance = self.ekf.x, self.ekf.P
+        soc_pct = self.weighed()[0][SOC]
+        x, covariance = self.lazy.whole().x, self.lazy.whole().P
         covariance[_LEARNT, :] = covariance[:, _LEARNT] = 0.0
         x[_LEARNT], covariance[_LEARNT, _LEARNT] = learnt[:2], np.reshape(learnt[2:], (2, 2))
-        self.shift(soc_pct - self._weighed()[0][SOC])
+        self.shift(soc_pct - self.weighed()[0][SOC])
 
     def take_models_capacity(self) -> None:
         """The model has just measured this very battery's capacity, so it has had no time to age."""
         fresh = SocFilter(self.model)
-        self.suspects[1:] = fresh.suspects[1:]
-        fresh.ekf.P[SCALE, SCALE] = self.suspects[2].narrow_variance + MEASURED_SCALE**2
+        self.offset, self.scale = fresh.offset, fresh.scale
+        fresh.lazy.whole().P[SCALE, SCALE] = self.scale.narrow_variance + MEASURED_SCALE**2
         self.unlearn(fresh.learnt())
 
     def rescale(self, capacity_ratio: float) -> None:
         """Keep the offset and the capacity as they were under a model with this many times our capacity."""
-        self.ekf.x[OFFSET] *= capacity_ratio
+        ekf = self.lazy.whole()
+        ekf.x[OFFSET] *= capacity_ratio
         if capacity_ratio != 1:
-            self.ekf.x, self.ekf.P = settle(self.ekf.x, self.ekf.P, self.suspects[2])
-            self.ekf.x[SCALE], self.suspects[2].trust = (1 + self.ekf.x[SCALE]) / capacity_ratio - 1, 0.0
+            ekf.x, ekf.P = settle(ekf.x, ekf.P, self.scale)
+            ekf.x[SCALE], self.scale.weight = (1 + ekf.x[SCALE]) / capacity_ratio - 1, 0.0
 
     def forget_errors(self) -> None:
-        x, covariance = self.ekf.x, self.ekf.P
+        x, covariance = self.lazy.whole().x, self.lazy.whole().P
         x[CURVE:] = covariance[CURVE:, :] = covariance[:, CURVE:] = 0.0
         covariance[CURVE:, CURVE:] = np.eye(STATES - CURVE)
 
-    def allow_jump(self, sigma_pct: float, trust: float) -> None:
+    def allow_jump(self, sigma_pct: float, weight: float) -> None:
         """Close the question of the last jump, and open that of a new one: s' = s + j."""
-        ekf = self.ekf
-        ekf.x, ekf.P = settle(ekf.x, ekf.P, self.suspects[0])
+        ekf = self.lazy.whole()
+        ekf.x, ekf.P = settle(ekf.x, ekf.P, self.jump)
         ekf.x[JUMP] = ekf.P[JUMP, :] = ekf.P[:, JUMP] = 0.0
         ekf.P[np.ix_((SOC, JUMP), (SOC, JUMP))] += sigma_pct**2
-        self.suspects[0] = Suspect(JUMP, sigma_pct**2, 0.0, trust)
+        self.jump = MixturePrior(JUMP, sigma_pct**2, 0.0, weight)
 
     def prediction(self) -> tuple[float, float]:
-        """The SOC and its standard deviation, with every suspect left open."""
+        """The SOC and its standard deviation, with every mixture at its wide prior."""
         x, covariance = self.lazy.first()
         return x[SOC], sqrt(max(covariance[SOC][SOC], 0.0))
 
-    def update(self, measurements: list[Measurement], age_s: float) -> None:
-        """Weigh in the voltage and, if there is one, the forest, `age_s` after the start or the last gap."""
-        soc_pct, ekf, count = self.prediction()[0], self.ekf, len(measurements)
-        jacobian = np.zeros((count, STATES))
+    def update(self, measurements: list[Measurement]) -> None:
+        """Weigh in the voltage and, if there is one, the forest."""
+        soc_pct, ekf, rows = self.prediction()[0], self.lazy.whole(), []
         for k, m in enumerate(measurements):
-            put(jacobian, _ROWS[k], [m.slope, m.offset_gain, m.curve_gain, m.resistance_gain, *m.loadings])
+            errors = [0.0] * VOLTAGE_STATES + m.loadings if k else m.loadings + [0.0] * FOREST_STATES
+            rows.append([m.slope, m.offset_gain, 0.0, 0.0, m.curve_gain, m.resistance_gain, *errors])
+        jacobian = np.array(rows)
         expected: list[float] = jacobian.dot(ekf.x).tolist()
-        # Of H P H' + R only the diagonal is needed here, so its array goes on to hold R.
-        white = jacobian.dot(ekf.P).dot(jacobian.T)
-        variances: list[float] = take(white, _DIAGONALS[count])
-        news = [m.innovation - (expected[k] - m.slope * soc_pct) for k, m in enumerate(measurements)]
-        gated = [max(m.white_variance, (news[k] / GATE_SIGMAS) ** 2 - variances[k]) for k, m in enumerate(measurements)]
-        white.fill(0.0)
-        put(white, _DIAGONALS[count], gated)
-        self.lazy.update(jacobian, news, white)
-        self._keep_in_range(age_s)
+        spread: list[list[float]] = jacobian.dot(ekf.P).dot(jacobian.T).tolist()
+        innovation = [m.residual - (expected[k] - m.slope * soc_pct) for k, m in enumerate(measurements)]
+        noise = np.zeros((len(rows), len(rows)))
+        for k, m in enumerate(measurements):
+            noise[k, k] = max(m.white_variance, (innovation[k] / GATE_SIGMAS) ** 2 - spread[k][k])
+        self.lazy.update(jacobian, np.array(innovation), noise)
+        self._keep_in_range()
 
-    def belief(self) -> Belief:
-        mean, covariance = self._weighed()
-        fade = 1 - 1 / (1 + min(max(mean[SCALE], -MAX_SCALE / 2), MAX_SCALE))
-        soc_pct, sigma_pct, jump = percent(mean[SOC]), sqrt(max(covariance[SOC][SOC], 0.0)), self.suspects[0]
-        scale_sigma = sqrt(max(self.lazy.first()[1][SCALE][SCALE], 0.0))
-        unknown_share = scale_sigma / sqrt(self.suspects[2].wide_variance)
-        return Belief(soc_pct, sigma_pct, mean[OFFSET], fade, mean[JUMP], jump.start, scale_sigma, unknown_share)
-
-    def _weighed(self) -> Moments:
+    def weighed(self) -> Moments:
+        """The mean and the covariance of the first four states, with each mixture prior weighed by the evidence."""
         x, covariance = self.lazy.first()
-        return weigh(x, covariance, self.suspects)
+        return weigh(x, covariance, [self.jump, self.offset, self.scale])
+
+    def scale_sigma(self) -> float:
+        """The standard deviation of the count's scale, if the battery may have aged."""
+        return sqrt(max(self.lazy.first()[1][SCALE][SCALE], 0.0))
 
     def _supersede(self, step_s: float) -> None:
         """The noise enters s and j alike, so what is known if there was no jump stays known."""
-        jump, (x, covariance) = self.suspects[0], self.lazy.first()
+        jump, (x, covariance) = self.jump, self.lazy.first()
         jump.age_s += step_s
         if jump.age_s < 5 * SUPERSEDED_S:
             share = SUPERSEDED_RATE * step_s / (jump.age_s + NEWBORN_S) * exp(-jump.age_s / SUPERSEDED_S)
@@ -289,14 +224,12 @@ class SocFilter:
                 row[SOC] += noise
                 row[JUMP] += noise
 
-    def _keep_in_range(self, age_s: float) -> None:
-        # Just after a start, the next reading may undo an excess by itself, and it would be undone twice.
-        slack_pct = FULL_PCT + GATE_SIGMAS * self.prediction()[1] * exp(-age_s / SETTLING_S)
+    def _keep_in_range(self) -> None:
         self._limit(SCALE, -MAX_SCALE / 2, MAX_SCALE)
-        self._limit(SOC, -slack_pct, 100 + slack_pct)
+        self._limit(SOC, -FULL_PCT, 100 + FULL_PCT)
 
     def _limit(self, state: int, low: float, high: float) -> None:
         if not low <= (value := self.lazy.first()[0][state]) <= high:
-            x, covariance = self.ekf.x, self.ekf.P
+            x, covariance = self.lazy.whole().x, self.lazy.whole().P
             # The likeliest state on the limit: the others move with this one as far as they are correlated.
             x += covariance[state] * ((min(max(value, low), high) - value) / covariance[state, state])

@@ -4,44 +4,30 @@ Between corrections only the first four states are read, and they move among the
 second in plain numbers, and the rest catch up in one prediction, which comes to the same.
 """
 
-import threading
-from math import exp
+from math import exp, expm1
 from typing import Final
 
 import numpy as np
 from filterpy.kalman import ExtendedKalmanFilter
 
-from streamer.estimation.arithmetic import filled
-from streamer.estimation.battery.noise import FOREST_HORIZONS, START_ERRORS, VOLTAGE_HORIZONS
-from streamer.estimation.filter.suspects import Moments
-from streamer.estimation.kernel import Array, put, take
+from streamer.estimation.filter.mixture import Moments
+from streamer.estimation.kernel import Array
+from streamer.estimation.model.noise import FOREST_HORIZONS, START_ERRORS, VOLTAGE_HORIZONS
 
 SOC, OFFSET, SCALE, JUMP, CURVE, RESISTANCE, ERRORS = range(7)
 HORIZONS = VOLTAGE_HORIZONS + FOREST_HORIZONS
 STATES: Final = ERRORS + len(HORIZONS)
 # The rate at which each error is forgotten, per second and per point of charge moved; and whether it is a start's.
 _FORGETTING = [(1 / h.time_s, 1 / h.throughput_pct, k in START_ERRORS) for k, h in enumerate(HORIZONS)]
-# Places in the state, and in a square matrix: the first four states, the errors' diagonal, and that with the count.
-_FIRST: tuple[int, ...] = tuple(range(CURVE))
-_BLOCK = tuple(tuple(row * STATES + k for k in _FIRST) for row in _FIRST)
-_DIAGONAL = tuple(k * (STATES + 1) for k in range(ERRORS, STATES))
-_MOVES = (*_DIAGONAL, SOC * STATES + OFFSET, SOC * STATES + SCALE)
-
-
-# A fleet's step mostly waits for memory, so filters share every matrix but their covariance: F and Q within a thread.
-_IDENTITY, _SHARED = np.eye(STATES), threading.local()
-
-
-def _residual(_: float, news: list[float]) -> Array:
-    return np.array(news)
+# Where the errors lie on the diagonal of a flattened matrix.
+_DIAGONAL = slice(ERRORS * (STATES + 1), None, STATES + 1)
 
 
 class LazyEkf:
     def __init__(self, variances: list[float]) -> None:
         self._ekf = ExtendedKalmanFilter(dim_x=STATES, dim_z=2, dim_u=1)
         self._ekf.x, self._ekf.P, self._ekf.B = np.zeros(STATES), np.diag(variances), np.eye(STATES)[SOC]
-        self._ekf._I = _IDENTITY
-        self._ekf.F = self._ekf.Q = self._ekf.P_prior = self._ekf.P_post = None
+        self._ekf.Q = np.zeros((STATES, STATES))
         self._first: Moments | None = None
         self.charge_pct = self.drift_pct = self.duration_s = self.throughput_pct = 0.0
         """The sums of the steps that the other states have yet to take."""
@@ -49,7 +35,7 @@ class LazyEkf:
     def first(self) -> Moments:
         """The mean and the covariance of the first four states. They may be changed in place."""
         if self._first is None:
-            self._first = take(self._ekf.x, _FIRST), take(self._ekf.P, _BLOCK)
+            self._first = self._ekf.x[:CURVE].tolist(), self._ekf.P[:CURVE, :CURVE].tolist()
         return self._first
 
     def whole(self) -> ExtendedKalmanFilter:
@@ -62,8 +48,7 @@ class LazyEkf:
     def behind(self) -> ExtendedKalmanFilter:
         """The filter without the steps that are put off, as it is stored."""
         if self._first is not None:
-            put(self._ekf.x, _FIRST, self._first[0])
-            put(self._ekf.P, _BLOCK, self._first[1])
+            self._ekf.x[:CURVE], self._ekf.P[:CURVE, :CURVE] = self._first
             self._first = None
         return self._ekf
 
@@ -89,13 +74,11 @@ class LazyEkf:
         if gap_s:
             self._catch_up(gap_s)
 
-    def update(self, jacobian: Array, news: list[float], noise: Array) -> None:
-        """Correct the whole state. `news` is each measurement less what the state leads one to expect."""
+    def update(self, jacobian: Array, innovation: Array, noise: Array) -> None:
+        """Correct the whole state."""
         ekf = self.whole()
         ekf.R = noise
-        # The news goes in as the residual, since filterpy makes a deep copy of the measurement.
-        ekf.update(0.0, lambda _: jacobian, lambda _: news, residual=_residual)
-        ekf.P_post = None
+        ekf.update(0.0, lambda _: jacobian, lambda _: 0.0, residual=lambda *_: innovation)
 
     def _catch_up(self, gap_s: float) -> None:
         ekf, first = self._ekf, self.first()
@@ -103,12 +86,9 @@ class LazyEkf:
         for per_s, per_pct, start in _FORGETTING:
             kept = exp(-per_s * self.duration_s - per_pct * self.throughput_pct)
             moves.append(kept)
-            fresh.append(filled(per_s * gap_s) ** 2 if start else 1 - kept * kept)
-        if not hasattr(_SHARED, "matrices"):
-            _SHARED.matrices = np.eye(STATES), np.zeros((STATES, STATES))
-        ekf.F, ekf.Q = _SHARED.matrices
-        put(ekf.F, _MOVES, [*moves, self.drift_pct, self.charge_pct])
-        put(ekf.Q, _DIAGONAL, fresh)
+            fresh.append(expm1(-per_s * gap_s) ** 2 if start else 1 - kept * kept)
+        ekf.F.flat[_DIAGONAL], ekf.Q.flat[_DIAGONAL] = moves, fresh
+        ekf.F[SOC, OFFSET], ekf.F[SOC, SCALE] = self.drift_pct, self.charge_pct
         ekf.predict(self.charge_pct)
-        self._first, ekf.P_prior = first, None
+        self._first = first
         self.charge_pct = self.drift_pct = self.duration_s = self.throughput_pct = 0.0

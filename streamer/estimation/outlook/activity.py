@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from streamer.estimation.filter.gaps import DRIVING_C
+from streamer.estimation.features.gaps import DRIVING_C
 
 Doing = Literal["driving", "charging", "parked"]
 

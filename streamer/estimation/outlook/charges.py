@@ -1,12 +1,11 @@
 """How long a charge will take: it goes on as earlier ones at a like current did, pauses as it has, and tapers."""
 
 from dataclasses import dataclass, field
-from math import exp, log
+from math import exp, expm1, log
 
 import numpy as np
 
-from streamer.estimation.arithmetic import filled
-from streamer.estimation.battery.features import PCT_PER_C_SECOND
+from streamer.estimation.model.terms import PCT_PER_C_SECOND
 from streamer.estimation.outlook.activity import PAUSE_S, TRICKLE_C
 
 # The sizes here are chosen on the first halves of the fleet car's and the buses' months.
@@ -63,7 +62,7 @@ class Charges:
             self.level_c = max(self.level_c, current_c)
             return
         level_s = LEVEL_S + self.paused_s  # A supply that pauses also wanders, so its level needs a longer mean.
-        share = min(filled(step_s / level_s) / filled((self.age_s - RAMP_S) / level_s), 1.0)
+        share = min(expm1(-step_s / level_s) / expm1((RAMP_S - self.age_s) / level_s), 1.0)
         self.level_c += share * (current_c - self.level_c)
         here = self.bins[_bin(soc_pct)]
         here[0], here[1] = here[0] + step_s, here[1] + step_s * current_c
@@ -93,7 +92,7 @@ class Charges:
 
     def _share(self, paused_s: float) -> float:
         """The seconds of pause for each second of charging."""
-        return paused_s / (PAUSES_S * filled((self.age_s + UNBROKEN_S) / PAUSES_S))
+        return paused_s / (PAUSES_S * -expm1(-(self.age_s + UNBROKEN_S) / PAUSES_S))
 
     def _paces_s(self, here: int, level_c: float, *, ramping: bool) -> list[float]:
         """The seconds that a point will take in each bin."""

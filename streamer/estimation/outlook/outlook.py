@@ -1,11 +1,10 @@
 """Follow the estimates, and say when the battery will reach a SOC. Nothing here feeds back into them."""
 
 from dataclasses import dataclass, field
-from math import inf
+from math import expm1, inf
 
-from streamer.estimation.arithmetic import filled
-from streamer.estimation.battery.features import MAX_COUNTED_GAP_S, PCT_PER_C_SECOND
-from streamer.estimation.filter.gaps import MAX_BRIDGED_S
+from streamer.estimation.features.gaps import MAX_BRIDGED_S, MAX_COUNTED_GAP_S
+from streamer.estimation.model.terms import PCT_PER_C_SECOND
 from streamer.estimation.outlook.activity import SILENCE_S, TRICKLE_C, Activity
 from streamer.estimation.outlook.charges import Charges
 from streamer.estimation.types import Estimate
@@ -36,7 +35,7 @@ class Outlook:
         elif doing == "driving" and step_s:
             step_s = min(step_s, MAX_COUNTED_GAP_S) if step_s <= MAX_BRIDGED_S else 1.0
             self.driven_s += step_s
-            self.drive_c += filled(step_s / DRIVE_S) / filled(self.driven_s / DRIVE_S) * (current_c - self.drive_c)
+            self.drive_c += expm1(-step_s / DRIVE_S) / expm1(-self.driven_s / DRIVE_S) * (current_c - self.drive_c)
 
     def time_to_target_s(self, soc_pct: float, target_pct: float) -> float | None:
         """None unless it is charging, or in what is probably a pause of a charge."""

@@ -6,7 +6,7 @@ import pytest
 from streamer import InputError, load_model
 from streamer.cli.flags.commands import add_fleet, add_spark
 from streamer.cli.options import assignment_options, config
-from streamer.estimation.battery.model_file import save_model
+from streamer.estimation.model.model_file import save_model
 
 OTHER = load_model("bmw-i3-60ah")
 OWN = OTHER.on_own_battery()

@@ -7,7 +7,7 @@ import pytest
 from streamer import load_model
 from streamer.cli.flags import shared
 from streamer.cli.options import model_options
-from streamer.estimation.battery.model_file import save_model
+from streamer.estimation.model.model_file import save_model
 from streamer.sources.files.recording import open_recording
 from streamer.sources.files.trip_settings import TripOptions
 

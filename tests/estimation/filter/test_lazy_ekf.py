@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from streamer.estimation.battery.noise import START_ERRORS
 from streamer.estimation.filter.lazy_ekf import ERRORS, HORIZONS, OFFSET, SCALE, SOC, STATES, LazyEkf
+from streamer.estimation.model.noise import START_ERRORS
 
 
 @pytest.mark.parametrize("rows", [1, 2])
@@ -22,10 +22,10 @@ def test_predictions_that_are_put_off_come_to_the_textbook_filter(rows):
             q[k, k] = np.expm1(-gap_s / h.time_s) ** 2 if k - ERRORS in START_ERRORS else 1 - f[k, k] ** 2
         x, p = f @ x + charge * np.eye(STATES)[SOC], f @ p @ f.T + q
         if second % 5 == 0:
-            h, news, r = rng.normal(size=(rows, STATES)), rng.normal(size=rows), np.eye(rows)
-            lazy.update(h, news.tolist(), r)
+            h, innovation, r = rng.normal(size=(rows, STATES)), rng.normal(size=rows), np.eye(rows)
+            lazy.update(h, innovation, r)
             gain = p @ h.T @ np.linalg.inv(h @ p @ h.T + r)
-            x, p = x + gain @ news, p - gain @ h @ p
+            x, p = x + gain @ innovation, p - gain @ h @ p
         assert lazy.first()[0] == pytest.approx(x[:4], abs=1e-9)
     assert lazy.whole().x == pytest.approx(x, abs=1e-9)
     assert np.abs(lazy.whole().P - p).max() < 1e-9

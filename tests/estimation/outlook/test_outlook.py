@@ -12,7 +12,7 @@ from streamer.records.reading import Reading
 
 
 @pytest.mark.parametrize(
-    ("spells", "doing"),
+    ("segments", "doing"),
     [
         ([(60, -0.5), (40, 0.8)], "driving"),
         ([(60, -0.5), (120, -0.01)], "driving"),
@@ -25,9 +25,9 @@ from streamer.records.reading import Reading
     ],
     ids=["braking", "lights", "arrived", "plugged in", "long inflow", "trickle", "pause", "charge over"],
 )
-def test_activity_follows_from_the_current(spells, doing):
+def test_activity_follows_from_the_current(segments, doing):
     activity = Activity()
-    for length_s, current_c in spells:
+    for length_s, current_c in segments:
         for _ in range(length_s):
             activity.follow(1.0, current_c)
     assert activity.doing == doing

@@ -5,7 +5,7 @@ from dataclasses import replace
 from itertools import chain, islice
 from math import ceil, inf, isnan
 
-from streamer.estimation.battery.features import MAX_COUNTED_GAP_S
+from streamer.estimation.features.gaps import MAX_COUNTED_GAP_S
 from streamer.records.reading import Reading
 from streamer.sources.files.tables.rows import MAX_ROWS_AHEAD, Row
 from streamer.sources.files.tables.time_stamps import US_PER_S
@@ -18,7 +18,7 @@ Report = tuple[int, int, dict[str, float | None]]
 # A table is scattered once each of voltage and current has come alone this often, and never with the other.
 LONE_ROWS = 3
 # A held value may be that of a device that has gone quiet, so it fills no more than a gateway's report does. It
-# stands for longer if it is zero or outlasts the spell; but not for the hour between Home Assistant's statistics.
+# stands for longer if it is zero or outlasts the time; but not for the hour between Home Assistant's statistics.
 MAX_STEADY_S = 3300.0
 # A thermometer may belong to another device, so its changes do not show that the battery's values are still fresh.
 SIGNS_OF_LIFE = frozenset({"voltage_v", "current_a", "soc_pct"})
@@ -87,7 +87,7 @@ def joined(
 
 
 def _filled(last: Reading, spell_s: float, next_current_a: float | None) -> Iterator[Reading]:
-    """Repeats of a reading through the spell in which nothing changed, close enough for its charge to be counted."""
+    """Repeats of a reading through the time in which nothing changed, close enough for its charge to be counted."""
     steady = last.sample.current_a in (0, next_current_a)
     if MAX_COUNTED_GAP_S < spell_s <= (MAX_STEADY_S if steady else MAX_FILLED_S):
         # The last comes just before the change, or half a step of the new current would be counted with it.

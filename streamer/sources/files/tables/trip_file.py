@@ -5,8 +5,8 @@ from contextlib import closing
 from pathlib import Path
 from typing import cast
 
-from streamer.estimation.types import new_sample
-from streamer.records.reading import ChargerReading, Reading, new_reading
+from streamer.estimation.types import Sample
+from streamer.records.reading import ChargerReading, Reading
 from streamer.sources.files.tables.header import read_header
 from streamer.sources.files.tables.names import WALLBOX
 from streamer.sources.files.tables.rows import Row, TripRows
@@ -72,5 +72,5 @@ def _readings(rows: Iterator[Row], table: TripRows, began: Callable[[int], None]
     for _, stamp_us, voltage_v, current_a, battery_c, ambient_c, soc_pct in rows:
         if start_us is None:
             began(start_us := stamp_us)
-        sample = new_sample((stamp_us - start_us) / US_PER_S, voltage_v, current_a, battery_c, ambient_c)
-        yield new_reading(sample, soc_pct, stamp_us / US_PER_S if table.dated else None)
+        sample = Sample((stamp_us - start_us) / US_PER_S, voltage_v, current_a, battery_c, ambient_c)
+        yield Reading(sample, soc_pct, stamp_us / US_PER_S if table.dated else None)

@@ -6,8 +6,8 @@ Nothing is counted ahead of a report, so a gateway that dies or repeats itself m
 from dataclasses import replace
 from math import ceil, inf
 
-from streamer.estimation.battery.features import MAX_COUNTED_GAP_S, PCT_PER_C_SECOND
-from streamer.estimation.filter.gaps import DRIVING_C
+from streamer.estimation.features.gaps import DRIVING_C, MAX_COUNTED_GAP_S
+from streamer.estimation.model.terms import PCT_PER_C_SECOND
 from streamer.estimation.types import Sample
 from streamer.records.reading import Reading, Silence
 from streamer.sources.live.gateways.mapping import Gateway

@@ -1,1 +1,0 @@
-"""What a battery is like: features, circuit, forest, the model and its file."""

@@ -1,1 +1,0 @@
-"""Run the papers' methods. `streamer.papers` trains them."""
