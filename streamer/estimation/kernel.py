@@ -33,9 +33,10 @@ def all_steps_below(curves: Array, levels: Array, least_rise: float) -> Array:
     return np.asarray(np.minimum(np.maximum(shares, 0.0), 1.0).sum(axis=-1))
 
 
-def walk(*arrays: NDArray[Any]) -> tuple[float, float]:
+def walk(*arrays: Any) -> tuple[float, float]:
     """The sum of the trees' answers, and of their squares, for a forest's four arrays and then the inputs."""
-    (roots, feature, value, right, inputs), total, squares = (array.data for array in arrays), 0.0, 0.0
+    roots, feature, value, right, inputs = (memoryview(array) for array in arrays)
+    total = squares = 0.0
     for node in roots:
         while (split := feature[node]) >= 0:
             node = node + 1 if inputs[split] <= value[node] else right[node]

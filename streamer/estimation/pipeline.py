@@ -21,7 +21,8 @@ class Pipeline:
     def step(self, sample: Sample, clock: Clock, metered: Metered | None, unconfirmed: bool) -> Estimate | None:
         if (reading := self.features.screen.admit(sample, clock.elapsed_s)) is None:
             return None
-        self.features.rolling.add(reading.elapsed_s, *self.checks.countable(reading.counted_c))
+        current_c, unseen_s = self.checks.countable(reading.counted_c)
+        self.features.rolling.add(reading.elapsed_s, current_c, unseen_s)
         if not clock.tick():
             return None
         tick, given_pct = self.features.tick(reading), self.counter.initial_soc_pct

@@ -66,11 +66,12 @@ class History:
 
     def append(self, rows: Rows) -> None:
         """Add to the segment that is under way. A cut can tear only the last rows, which reading drops."""
-        self._folder.mkdir(parents=True, exist_ok=True)
-        with self._open.open("ab") as file:
+        if not os.path.isdir(self._folder):
+            self._folder.mkdir(parents=True)
+        with open(self._open, "ab") as file:
             size = file.tell()
-            whole = 0 if size < len(MAGIC) else size - (size - len(MAGIC)) % SEALED.itemsize
-            file.truncate(whole)
+            if (whole := 0 if size < len(MAGIC) else size - (size - len(MAGIC)) % SEALED.itemsize) < size:
+                file.truncate(whole)
             file.write(MAGIC * (not whole) + sealed_rows(rows))
 
     def later(self, taken: set[str]) -> list[Path]:

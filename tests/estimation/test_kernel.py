@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from streamer.estimation import kernel
-from streamer.estimation.model.forest import INPUT_NAMES, Forest
+from streamer.estimation.model.forest import INPUT_NAMES
 
 IN_USE = {name: getattr(kernel, name) for name in kernel.PLAIN}
 compiled_only = pytest.mark.skipif(not kernel.NATIVE, reason="the kernel is not compiled: install a C compiler")
@@ -34,15 +34,13 @@ def test_steps_below_agrees_on_curves_with_plateaus_and_dips():
     assert kernel.steps_below(curves, levels, 0.005) == pytest.approx(plain, abs=1e-12)
 
 
-def test_walk_agrees_and_a_forest_may_hold_any_kind_of_integer(model):
+def test_walk_agrees_on_inputs_that_lie_on_thresholds(model):
     forest, rng = model.forest, np.random.default_rng(0)
-    leaves = np.where(forest.feature < 0, -200, forest.feature.astype(">i8"))
-    odd = Forest(forest.roots.astype(">i8"), leaves, forest.value.astype(">f8"), forest.right.astype(np.int64))
     thresholds = [forest.value[forest.feature == k] for k in range(len(INPUT_NAMES))]
     for _ in range(100):
         inputs = np.array([rng.choice(each) if len(each) else 0.0 for each in thresholds], np.float32)
-        total, _ = kernel.PLAIN["walk"](*forest._arrays, inputs)
-        assert odd.predict(inputs)[0] == pytest.approx(total / len(forest.roots), abs=1e-9)
+        arrays = forest.roots, forest.feature, forest.value, forest.right, inputs
+        assert kernel.walk(*arrays) == pytest.approx(kernel.PLAIN["walk"](*arrays), abs=1e-9)
 
 
 def tree(roots=(0,), feature=(0, -1, -1), right=(2, 0, 0)):

@@ -10,7 +10,7 @@ from streamer.estimation.checks.resistance import ResistanceCheck
 from streamer.estimation.checks.stuck import StuckCheck
 from streamer.estimation.features.gaps import CHARGING_C, MAX_COUNTED_GAP_S, MIN_JUMP_GAP_S
 from streamer.estimation.features.ticks import Tick
-from streamer.estimation.model.circuit import KNEE_PCT, secant_v, value_at
+from streamer.estimation.model.circuit import GRID_END_PCT, GRID_START_PCT, KNEE_PCT, secant_v, value_at
 from streamer.estimation.model.model import Model
 from streamer.estimation.model.operating_point import NO_TEMP_SCALE, OperatingPoint
 from streamer.estimation.model.terms import RC_TAUS_S
@@ -70,6 +70,7 @@ class Faults:
 class SensorChecks:
     def __init__(self, model: Model) -> None:
         self._model, self._shift_pct, self._level_v = model, model.noise.shift_pct, model.noise.level_v
+        self._rest, (self._low_v, self._high_v) = model.circuit.ocv_v, model.coverage.cell_v
         self._max_charge_c = max(MAX_CHARGE_C, MAX_CHARGE_FACTOR * model.coverage.current_c[1])
         self.stuck, self.resistance, self.balance = StuckCheck(), ResistanceCheck(), ChargeBalanceCheck()
         self.last_soc_pct: float | None = None
@@ -92,19 +93,18 @@ class SensorChecks:
 
     def watch(self, tick: Tick, point: OperatingPoint, *, given: bool) -> Faults:
         """`given` says that the filter started from the user's figure."""
-        reading, curve, stuck, soc_pct = tick.reading, tick.curves.now, self.stuck, point.soc_pct
+        reading, stuck, soc_pct = tick.reading, self.stuck, point.soc_pct
         step_s = tick.interval.counted_s + tick.interval.gap_s
         self.since_s += step_s
         self.since_pct += tick.interval.charge_pct / (1 - point.fade)
-        slope_v = secant_v(self._model.circuit.ocv_v, soc_pct, SLOPE_SPAN_PCT, soc_pct)
+        slope_v = secant_v(self._rest, soc_pct, SLOPE_SPAN_PCT, soc_pct)
         if tick.temp_corrected:
             self.start_afresh(sign_proven=False)
         if reading.good:
             self._compare(tick, point, slope_v)
         too_fast, unbalanced = reading.current_c > self._max_charge_c, self.balance.disagrees
         self.impossible_s = IMPOSSIBLE_S if too_fast else max(self.impossible_s - step_s, 0.0)
-        low_v, high_v = self._model.coverage.cell_v
-        beyond = not min(low_v, curve[0]) - BEYOND_CURVE_V < reading.cell_v < max(high_v, curve[-1]) + BEYOND_CURVE_V
+        beyond = not self._low_v < reading.cell_v < self._high_v and self._beyond_curve(tick)
         if stuck.current_stuck or unbalanced:
             self.sound_s, self.fault_s = 0.0, (stuck.swing.still_s if self.sound_s else self.fault_s) + step_s
         else:  # The gap that ends such a fault is the fault itself, and no rest.
@@ -137,9 +137,13 @@ class SensorChecks:
         if sign_proven:
             self.balance.inverted, self.balance.sign_proven, self.unproven_count_pct = False, True, None
 
+    def _beyond_curve(self, tick: Tick) -> bool:
+        low_v = min(self._low_v, tick.curves.now_v(GRID_START_PCT)) - BEYOND_CURVE_V
+        return not low_v < tick.reading.cell_v < max(self._high_v, tick.curves.now_v(GRID_END_PCT)) + BEYOND_CURVE_V
+
     def _unproven_pct(self, tick: Tick, soc_pct: float, slope_v: float, *, given: bool) -> float:
         """How far the SOC would move if the current proved to have the wrong sign or scale, or to be a repeat."""
-        stuck, rest = self.stuck, self._model.circuit.ocv_v
+        stuck, rest = self.stuck, self._rest
         repeated_pct = stuck.repeated_pct if stuck.overdue and stuck.frozen_pct and not stuck.current_stuck else 0.0
         if given:
             return -2 * (self.unproven_count_pct or 0.0) - repeated_pct
@@ -155,12 +159,12 @@ class SensorChecks:
 
     def _change(self, tick: Tick, point: OperatingPoint, slope_v: float) -> Change:
         """The model's steps start from the last SOC, so that the filter's corrections stay out of them."""
-        reading, curve, rest = tick.reading, tick.curves.now, self._model.circuit.ocv_v
+        reading, rest = tick.reading, self._rest
         step_s = measured_v = by_load_v = by_charge_v = 0.0
         if (before_pct := self.last_soc_pct) is not None:
             step_s, measured_v = self.since_s if tick.interval.step_s else 0.0, reading.cell_v - self.last_v
             rest_v = value_at(rest, before_pct + self.since_pct)
-            by_load_v = value_at(curve, before_pct + self.since_pct) - rest_v - self.last_drop_v
+            by_load_v = tick.curves.now_v(before_pct + self.since_pct) - rest_v - self.last_drop_v
             by_charge_v = rest_v - value_at(rest, before_pct)
         return Change(
             step_s=step_s,
@@ -172,7 +176,7 @@ class SensorChecks:
             by_load_v=by_load_v,
             by_charge_v=by_charge_v,
             miscount_v=slope_v * sqrt(tick.interval.roughness_pct2 / 2),
-            near_top=reading.cell_v > self._model.coverage.cell_v[1] - HELD_BELOW_TOP_V,
+            near_top=reading.cell_v > self._high_v - HELD_BELOW_TOP_V,
             tolerance=(1 + 3 * point.error.resistance_share) * (NO_TEMP_SCALE if tick.temp_guessed else 1.0),
         )
 
@@ -180,7 +184,7 @@ class SensorChecks:
         model, stuck, balance, soc_pct, error = self._model, self.stuck, self.balance, point.soc_pct, point.error
         change, first, step_s = self._change(tick, point, slope_v), self.last_soc_pct is None, self.since_s
         self.last_soc_pct, self.last_v, self.last_c = soc_pct, change.cell_v, change.current_c
-        self.last_drop_v = value_at(tick.curves.now, soc_pct) - value_at(model.circuit.ocv_v, soc_pct)
+        self.last_drop_v = tick.curves.now_v(soc_pct) - value_at(self._rest, soc_pct)
         self.since_s = self.since_pct = 0.0
         frozen = stuck.voltage_stuck or stuck.current_stuck
         stuck.watch(change)

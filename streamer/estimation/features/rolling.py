@@ -8,8 +8,15 @@ import numpy as np
 
 from streamer.estimation.features.gaps import MAX_COUNTED_GAP_S
 from streamer.estimation.kernel import Array, blend
-from streamer.estimation.model import terms
-from streamer.estimation.model.terms import CHARGING_PAIR, LOADS, PCT_PER_C_SECOND, RC_TAUS_S, WINDOWS_S, circuit_terms
+from streamer.estimation.model.terms import (
+    CHARGING_PAIR,
+    FRAME_SHAPE,
+    LOADS,
+    PCT_PER_C_SECOND,
+    RC_TAUS_S,
+    WINDOWS_S,
+    circuit_terms,
+)
 
 # How much of the first current each pair is taken to have seen already: a log rarely starts at rest.
 RC_START_SHARES: Final[tuple[float, ...]] = (0.9, 0.5, 0.2, 0.05, 0.0)
@@ -62,7 +69,8 @@ class RollingFeatures:
     """How much of the mean current since the start each pair still holds from before it."""
     window_weights: list[float] = field(default_factory=lambda: [0.0] * len(WINDOWS_S))
     interval: Interval = field(default_factory=Interval)
-    frame: Array = field(default_factory=lambda: np.zeros(terms.FRAME_SHAPE))
+    terms: list[float] = field(default_factory=list)
+    frame: Array = field(default_factory=lambda: np.zeros(FRAME_SHAPE))
 
     def add(self, elapsed_s: float, current_c: float, unseen_s: float = 0.0) -> None:
         """Count one sample. The `unseen_s` before it were a gap, though samples came."""
@@ -82,9 +90,8 @@ class RollingFeatures:
             share = -expm1(-step_s / window_s)
             weights[k] += share * (1 - weights[k])
             gains.append(share / weights[k])
-        now = circuit_terms(self._likely_loads(), temp_c, self.hysteresis)
-        now += [cell_v, self.count_pct, self.age_s, self.first_flow]
-        blend(self.frame, now, gains)
+        self.terms = circuit_terms(self._likely_loads(), temp_c, self.hysteresis)
+        blend(self.frame, [*self.terms, cell_v, self.count_pct, self.age_s, self.first_flow], gains)
         return interval
 
     def forget_windows(self) -> None:

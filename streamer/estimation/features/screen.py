@@ -1,7 +1,7 @@
 """Keep readings that no battery could give away from the estimate."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from statistics import median
 from typing import Literal
 
@@ -46,22 +46,18 @@ class Admitted:
     rejected_samples: int
 
 
-@dataclass(slots=True)
 class Screen:
     """Holds the last good reading. A sudden step is refused once, and believed if the next sample bears it out."""
 
-    battery: Battery
-    cell_v: float = 0.0
-    current_c: float = 0.0
-    good_s: float | None = None
-    resistance_v: float = 0.0
-    """The quick part of the cell's resistance, in volts per C."""
-    last_step_v: float = 0.0
-    refused_step: bool = False
-    marker_c: float | None = None
-    """A large current that the voltage did not bear out. To repeat it exactly does not make it true."""
-    rejected_samples: int = 0
-    thermometer: Thermometer = field(default_factory=Thermometer)
+    def __init__(self, battery: Battery) -> None:
+        self.battery, self._cells, self._capacity_ah = battery, float(battery.cells), float(battery.capacity_ah)
+        self._low_v, self._high_v, self._rate_c = battery.limits
+        self.cell_v = self.current_c = self.last_step_v = self.resistance_v = 0.0
+        """The last is the quick part of the cell's resistance, in volts per C."""
+        self.good_s: float | None = None
+        self.marker_c: float | None = None
+        """A large current that the voltage did not bear out. To repeat it exactly does not make it true."""
+        self.refused_step, self.rejected_samples, self.thermometer = False, 0, Thermometer()
 
     def admit(self, sample: Sample, elapsed_s: float) -> Admitted | None:
         """None until there has been a good sample."""
@@ -85,14 +81,14 @@ class Screen:
             lost = self.refusal(sample) or (UNANSWERED_CURRENT if wild_current else "the readings jump about")
         if not lost or wild_current:
             current_c = self.current_c
-        elif not abs(current_c) <= self.battery.limits.rate_c:
+        elif not abs(current_c) <= self._rate_c:
             current_c = 0.0
         return Admitted(sample, elapsed_s, self.cell_v, self.current_c, current_c, good, lost, self.rejected_samples)
 
     def possible(self, sample: Sample) -> bool:
         """Whether the battery could give this reading at all. NaN is not possible."""
-        (cell_v, current_c), limits = self._per_cell(sample), self.battery.limits
-        return limits.low_v <= cell_v <= limits.high_v and abs(current_c) <= limits.rate_c
+        cell_v, current_c = self._per_cell(sample)
+        return self._low_v <= cell_v <= self._high_v and abs(current_c) <= self._rate_c
 
     def refusal(self, sample: Sample) -> str | None:
         """Why it could not."""
@@ -120,7 +116,7 @@ class Screen:
         self.resistance_v = max(resistances[0] + resistances[1], 0.0)
 
     def _per_cell(self, sample: Sample) -> tuple[float, float]:
-        return sample.voltage_v / self.battery.cells, sample.current_a / self.battery.capacity_ah
+        return sample.voltage_v / self._cells, sample.current_a / self._capacity_ah
 
     def _wild_signal(self, sample: Sample) -> Literal["voltage", "current"] | None:
         """The signal that has moved further from the last good reading than the other explains, if one has."""

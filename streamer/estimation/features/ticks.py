@@ -9,41 +9,51 @@ import numpy as np
 from streamer.estimation.features.gaps import MIN_JUMP_GAP_S
 from streamer.estimation.features.rolling import Interval, RollingFeatures
 from streamer.estimation.features.screen import Admitted, Screen
-from streamer.estimation.model.circuit import Curve, invert
-from streamer.estimation.model.forest import Forest, forest_inputs
+from streamer.estimation.model.circuit import Circuit, Curve, invert
+from streamer.estimation.model.forest import Forest, frame_inputs
 from streamer.estimation.model.model import Battery
 from streamer.estimation.model.operating_point import NO_TEMP_SCALE, noise_scale
-from streamer.estimation.model.terms import COUNT, LOADS, MINUTE_ROW, VOLTAGE, Array, circuit_terms
+from streamer.estimation.model.terms import COUNT, FRAME_SHAPE, LOADS, MINUTE_ROW, TERMS, VOLTAGE, Array, circuit_terms
 
 
 class Curves:
-    """The circuit's voltage at each SOC under a frame's loads. The SOCs that follow are worked out when asked for."""
+    """What the model makes of a frame. Most ticks correct nothing, so each part is worked out when it is asked for."""
 
-    def __init__(self, battery: Battery, forest: Forest | None, frame: Array) -> None:
-        self._forest, self._frame, self.by_row = forest, frame, battery.circuit.curves(frame)
-        self.now = cast(Curve, self.by_row[0].data)
+    def __init__(self, circuit: Circuit, forest: Forest | None, frame: Array, terms: list[float]) -> None:
+        self._circuit, self._forest, self._frame, self._terms = circuit, forest, frame, terms
+        self._by_row: Array | None = None
         self._implied_pct: list[float] = []
         self._answer: tuple[float, float] | None = None
 
+    def now_v(self, soc_pct: float) -> float:
+        """The circuit's voltage at a SOC, under the present load."""
+        return self._circuit.voltage(self._terms, soc_pct)
+
+    @property
+    def by_row(self) -> Array:
+        """Its voltage at each SOC of the grid, under the load of each row of the frame."""
+        if self._by_row is None:
+            self._by_row = self._frame[:, :TERMS].dot(self._circuit.table)
+        return self._by_row
+
     @property
     def minute(self) -> Curve:
-        """Under the last minute's load, as `now` is under the present one."""
         return cast(Curve, self.by_row[MINUTE_ROW].data)
 
     @property
     def implied_pct(self) -> float:
         """The SOC at which the circuit gives the last minute's voltage, carried forward by the charge since."""
         if not self._implied_pct:
-            counts_pct: list[float] = self._frame[:, COUNT].tolist()
-            socs_pct = invert(self.by_row, self._frame[:, VOLTAGE].tolist())
-            self._implied_pct = [pct + (counts_pct[0] - counts_pct[k]) for k, pct in enumerate(socs_pct)]
+            cells, rows = self._frame.data, range(FRAME_SHAPE[0])
+            socs_pct = invert(self.by_row, [cells[k, VOLTAGE] for k in rows])
+            self._implied_pct = [socs_pct[k] + (cells[0, COUNT] - cells[k, COUNT]) for k in rows]
         return self._implied_pct[MINUTE_ROW]
 
     def by_forest(self) -> tuple[float, float] | None:
         """The SOC as the forest corrects that, and the standard deviation of its trees."""
         if self._answer is None and self._forest:
             implied_pct = self.implied_pct
-            correction_pct, spread_pct = self._forest.predict(forest_inputs(self._frame, np.array(self._implied_pct)))
+            correction_pct, spread_pct = self._forest.predict(frame_inputs(self._frame, self._implied_pct))
             self._answer = implied_pct + correction_pct, spread_pct
         return self._answer
 
@@ -57,7 +67,6 @@ class Tick:
     age_s: float
     """The time since the start or the last gap."""
     loads: list[float]
-    hysteresis: float
     frame: Array
     curves: Curves
     temp_c: float
@@ -85,9 +94,9 @@ class Features:
         elif interval.gap_s > MIN_JUMP_GAP_S:
             self.above_air_c = 0.0
         scale = noise_scale(coverage, temp_c, self.above_air_c) * (NO_TEMP_SCALE if guessed else 1.0)
-        rolled = rolling.age_s, rolling.loads, rolling.hysteresis, rolling.frame
-        curves = Curves(self._battery, self._forest, rolling.frame)
-        return Tick(reading, interval, *rolled, curves, temp_c, guessed, corrected, scale)
+        age_s, loads, frame = rolling.age_s, rolling.loads, rolling.frame
+        curves = Curves(self._battery.circuit, self._forest, frame, rolling.terms)
+        return Tick(reading, interval, age_s, loads, frame, curves, temp_c, guessed, corrected, scale)
 
     def feed_back(self, resistances: list[float], *, blind: bool) -> None:
         """Take what later stages found: the resistance to screen by, and whether to keep this tick out of the means."""

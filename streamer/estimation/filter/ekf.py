@@ -7,16 +7,17 @@ from the model's; and the lasting errors of circuit and forest that `noise` desc
 """
 
 from math import exp, hypot, sqrt
+from typing import Any, cast
 
 import numpy as np
 
 from streamer.estimation.features.gaps import MIN_JUMP_GAP_S, UNSEEN_RATE_C, Gap
 from streamer.estimation.features.rolling import Interval
-from streamer.estimation.filter.lazy_ekf import CURVE, JUMP, OFFSET, SCALE, SOC, STATES, LazyEkf
+from streamer.estimation.filter.lazy_ekf import CURVE, ERRORS, JUMP, OFFSET, RESISTANCE, SCALE, SOC, STATES, LazyEkf
 from streamer.estimation.filter.measurements import Measurement
 from streamer.estimation.filter.mixture import MIN_VARIANCE, MixturePrior, Moments, settle, weigh
 from streamer.estimation.model.model import Model
-from streamer.estimation.model.noise import FOREST_STATES, VOLTAGE_STATES
+from streamer.estimation.model.noise import VOLTAGE_STATES
 from streamer.estimation.model.terms import PCT_PER_C_SECOND
 
 # The standard deviation of a SOC that may be anywhere from 0 to 100.
@@ -57,6 +58,9 @@ UNPLACED_PCT = 8.0
 # Its variance is taken over when it is beyond this factor of the filter's, so that no evidence is counted twice.
 CHANGED_FACTOR = 1.35
 _LEARNT = slice(OFFSET, SCALE + 1)
+# The states that the voltage's measurement bears on, and those that the forest's does.
+_ERRORS = range(ERRORS, ERRORS + VOLTAGE_STATES), range(ERRORS + VOLTAGE_STATES, STATES)
+_MEASURED = [[SOC, OFFSET, CURVE, RESISTANCE, *errors] for errors in _ERRORS]
 
 
 class SocFilter:
@@ -189,18 +193,19 @@ class SocFilter:
 
     def update(self, measurements: list[Measurement]) -> None:
         """Weigh in the voltage and, if there is one, the forest."""
-        soc_pct, ekf, rows = self.prediction()[0], self.lazy.whole(), []
+        soc_pct, ekf, count = self.prediction()[0], self.lazy.whole(), len(measurements)
+        jacobian, noise, innovation = np.zeros((count, STATES)), np.zeros((count, count)), np.zeros(count)
+        gains, x = cast(Any, jacobian.ravel().data), ekf.x.data
         for k, m in enumerate(measurements):
-            errors = [0.0] * VOLTAGE_STATES + m.loadings if k else m.loadings + [0.0] * FOREST_STATES
-            rows.append([m.slope, m.offset_gain, 0.0, 0.0, m.curve_gain, m.resistance_gain, *errors])
-        jacobian = np.array(rows)
-        expected: list[float] = jacobian.dot(ekf.x).tolist()
-        spread: list[list[float]] = jacobian.dot(ekf.P).dot(jacobian.T).tolist()
-        innovation = [m.residual - (expected[k] - m.slope * soc_pct) for k, m in enumerate(measurements)]
-        noise = np.zeros((len(rows), len(rows)))
-        for k, m in enumerate(measurements):
-            noise[k, k] = max(m.white_variance, (innovation[k] / GATE_SIGMAS) ** 2 - spread[k][k])
-        self.lazy.update(jacobian, np.array(innovation), noise)
+            row, expected = [m.slope, m.offset_gain, m.curve_gain, m.resistance_gain, *m.loadings], -m.slope * soc_pct
+            for j, gain in enumerate(row):
+                gains[k * STATES + (state := _MEASURED[k][j])] = gain
+                expected += gain * float(x[state])
+            innovation[k], variance = m.residual - expected, m.white_variance
+            if (gated := ((m.residual - expected) / GATE_SIGMAS) ** 2) > variance:
+                variance = max(variance, gated - float(jacobian[k].dot(ekf.P).dot(jacobian[k])))
+            noise[k, k] = variance
+        self.lazy.update(jacobian, innovation, noise)
         self._keep_in_range()
 
     def weighed(self) -> Moments:

@@ -4,7 +4,7 @@ Between corrections only the first four states are read, and they move among the
 second in plain numbers, and the rest catch up in one prediction, which comes to the same.
 """
 
-from math import exp, expm1
+from math import exp
 from typing import Final
 
 import numpy as np
@@ -19,8 +19,6 @@ HORIZONS = VOLTAGE_HORIZONS + FOREST_HORIZONS
 STATES: Final = ERRORS + len(HORIZONS)
 # The rate at which each error is forgotten, per second and per point of charge moved; and whether it is a start's.
 _FORGETTING = [(1 / h.time_s, 1 / h.throughput_pct, k in START_ERRORS) for k, h in enumerate(HORIZONS)]
-# Where the errors lie on the diagonal of a flattened matrix.
-_DIAGONAL = slice(ERRORS * (STATES + 1), None, STATES + 1)
 
 
 class LazyEkf:
@@ -48,7 +46,11 @@ class LazyEkf:
     def behind(self) -> ExtendedKalmanFilter:
         """The filter without the steps that are put off, as it is stored."""
         if self._first is not None:
-            self._ekf.x[:CURVE], self._ekf.P[:CURVE, :CURVE] = self._first
+            x, covariance, (first_x, block) = self._ekf.x.data, self._ekf.P.data, self._first
+            for k in range(CURVE):
+                x[k] = first_x[k]
+                for j in range(CURVE):
+                    covariance[k, j] = block[k][j]
             self._first = None
         return self._ekf
 
@@ -81,14 +83,11 @@ class LazyEkf:
         ekf.update(0.0, lambda _: jacobian, lambda _: 0.0, residual=lambda *_: innovation)
 
     def _catch_up(self, gap_s: float) -> None:
-        ekf, first = self._ekf, self.first()
-        moves, fresh = [], []
-        for per_s, per_pct, start in _FORGETTING:
-            kept = exp(-per_s * self.duration_s - per_pct * self.throughput_pct)
-            moves.append(kept)
-            fresh.append(expm1(-per_s * gap_s) ** 2 if start else 1 - kept * kept)
-        ekf.F.flat[_DIAGONAL], ekf.Q.flat[_DIAGONAL] = moves, fresh
-        ekf.F[SOC, OFFSET], ekf.F[SOC, SCALE] = self.drift_pct, self.charge_pct
+        ekf, first, moves, fresh = self._ekf, self.first(), self._ekf.F.ravel().data, self._ekf.Q.ravel().data
+        for k, (per_s, per_pct, start) in enumerate(_FORGETTING):
+            at, kept = (ERRORS + k) * (STATES + 1), exp(-per_s * self.duration_s - per_pct * self.throughput_pct)
+            moves[at], fresh[at] = kept, (1 - exp(-per_s * gap_s)) ** 2 if start else 1 - kept * kept
+        moves[OFFSET], moves[SCALE] = self.drift_pct, self.charge_pct  # In the row of the SOC, which is the first.
         ekf.predict(self.charge_pct)
         self._first = first
         self.charge_pct = self.drift_pct = self.duration_s = self.throughput_pct = 0.0

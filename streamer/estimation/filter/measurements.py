@@ -47,7 +47,7 @@ def measurements(
     """The voltage's, then the forest's. `sigma_pct` is the prediction's, and `step_s` the time since the last."""
     soc_pct, resistances, error, noise = point.soc_pct, point.resistances, point.error, model.noise
     rest_v, forest = value_at(model.circuit.ocv_v, soc_pct), tick.curves.by_forest()
-    drop_v = value_at(tick.curves.now, soc_pct) - rest_v
+    drop_v = tick.curves.now_v(soc_pct) - rest_v
     slope_v, curvature_v = _linearised(model, tick, point, sigma_pct, drop_v)
     # A sensor that reads b too high makes the circuit subtract too much drop, in each pair as far as it has filled.
     offset_v = resistances[0]
@@ -72,9 +72,9 @@ def measurements(
     scale = tick.noise_scale / sqrt(1 - noise.voltage_share)
     sizes = _sized(forest_bases(forest[1], slope_v), noise.forest, scale, shape_v / slope_v, 2)
     variance = crowding * hypot(scale * WHITE_FOREST_PCT, *sizes[FOREST_STATES:]) ** 2
-    resistance_v = error.resistance_share * (value_at(tick.curves.minute, soc_pct) - rest_v)
-    gains = -offset_v / slope_v, curve_v / slope_v, resistance_v / slope_v
-    return [voltage, Measurement(forest[0] - soc_pct, 1.0, *gains, sizes[:FOREST_STATES], variance)]
+    drop_pct = error.resistance_share * (value_at(tick.curves.minute, soc_pct) - rest_v) / slope_v
+    residual_pct, offset_pct, sizes = forest[0] - soc_pct, offset_v / slope_v, sizes[:FOREST_STATES]
+    return [voltage, Measurement(residual_pct, 1.0, -offset_pct, curve_v / slope_v, drop_pct, sizes, variance)]
 
 
 def voltage_bases(slope_v: float, drop_v: float, loads: list[float], resistances: list[float]) -> list[float]:

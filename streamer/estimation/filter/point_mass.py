@@ -176,7 +176,7 @@ class PointMassFilter:
         below_knee_pct = np.minimum(socs_pct, KNEE_PCT)
         drop_v = np.interp(below_knee_pct, SOC_GRID_PCT, curve - rest - row[HYSTERESIS] * lag)
         below_v, expected_v, above_v = (np.interp(socs_pct + by_pct, SOC_GRID_PCT, curve) for by_pct in (-2, 0, 2))
-        expected_v += np.interp(below_knee_pct, SOC_GRID_PCT, lag) * (self.table[:, _LAG] - tick.hysteresis)
+        expected_v += np.interp(below_knee_pct, SOC_GRID_PCT, lag) * (self.table[:, _LAG] - tick.frame[0, HYSTERESIS])
         slope_v = np.abs(above_v - below_v) / 4
 
         own = (model.noise.level_v, model.noise.shift_pct, model.noise.drop_share)

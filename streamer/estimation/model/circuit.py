@@ -1,11 +1,9 @@
 """The equivalent circuit: V(s) = terms(load, T) . table(s), with the open-circuit voltage as the first row."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import Final, TypeAlias
+from typing import Any, Final, TypeAlias
 
 import numpy as np
-from mypy_extensions import mypyc_attr
 
 from streamer.estimation.kernel import Array, all_steps_below, steps_below
 from streamer.estimation.model.terms import BEND_PER_C, BENT_LOADS, COUNT, CURRENT, LOADS, TERMS, VOLTAGE
@@ -28,22 +26,18 @@ KNEE_PCT = 93.0
 MIN_SLOPE_V = 1e-4
 
 
-@mypyc_attr(native_class=False)
-@dataclass(frozen=True, eq=False)
 class Circuit:
-    """One cell's voltage, for any load and temperature, at each SOC of the grid."""
+    """One cell's voltage, for any load and temperature, at each SOC of the grid. It never changes."""
 
-    table: Array
-    ocv_v: list[float] = field(init=False, repr=False)
-    _columns: list[list[float]] = field(init=False, repr=False)
-    _stored_v_pct: list[float] = field(init=False, repr=False)
+    def __init__(self, table: Array) -> None:
+        stored = (np.cumsum(table[0]) - (table[0] + table[0, 0]) / 2) * GRID_STEP_PCT
+        self.table: Final = table
+        self.ocv_v: Final[list[float]] = table[0].tolist()
+        self._columns: list[list[float]] = table.T.tolist()
+        self._stored_v_pct: list[float] = (stored - np.interp(0.0, SOC_GRID_PCT, stored)).tolist()
 
-    def __post_init__(self) -> None:
-        ocv_v = self.table[0]
-        stored = (np.cumsum(ocv_v) - (ocv_v + ocv_v[0]) / 2) * GRID_STEP_PCT
-        object.__setattr__(self, "ocv_v", ocv_v.tolist())
-        object.__setattr__(self, "_columns", self.table.T.tolist())
-        object.__setattr__(self, "_stored_v_pct", (stored - np.interp(0.0, SOC_GRID_PCT, stored)).tolist())
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Circuit, (self.table,)
 
     def typical_slope_v(self, low_pct: float, high_pct: float) -> float:
         """The median rise for each point, between two SOCs."""
@@ -57,6 +51,14 @@ class Circuit:
     def curves(self, frames: Array) -> Array:
         """The voltage at each SOC of the grid, under the load of each row of a frame."""
         return frames[..., :TERMS] @ self.table
+
+    def voltage(self, terms: list[float], soc_pct: float) -> float:
+        """`value_at` on the curve for these terms."""
+        k, share = _place(soc_pct)
+        left, right, total = self._columns[k], self._columns[k + 1], 0.0
+        for j, term in enumerate(terms):
+            total += term * (left[j] + share * (right[j] - left[j]))
+        return total
 
     def implied_soc_pct(self, frames: Array) -> Array:
         """The present SOC by each row's load-compensated voltage, carried forward by the charge counted since."""
@@ -87,10 +89,15 @@ def grid_index(soc_pct: float) -> int:
 
 def value_at(curve: Curve, soc_pct: float) -> float:
     """Interpolate a curve on the grid, and extend it in a straight line."""
+    k, share = _place(soc_pct)
+    left = curve[k]
+    return left + share * (curve[k + 1] - left)
+
+
+def _place(soc_pct: float) -> tuple[int, float]:
     position = (soc_pct - GRID_START_PCT) / GRID_STEP_PCT
     k = 0 if position < 0 else LAST_STEP if position > LAST_STEP else int(position)
-    left = curve[k]
-    return left + (position - k) * (curve[k + 1] - left)
+    return k, position - k
 
 
 def invert(curves: Array, cell_v: list[float]) -> list[float]:

@@ -1,11 +1,12 @@
 """A random forest in flat arrays. It corrects the SOC that the voltage implies, so it need not extrapolate."""
 
+from array import array
 from dataclasses import dataclass
-from functools import cached_property
 from math import sqrt
 from typing import Any
 
 import numpy as np
+from mypy_extensions import mypyc_attr
 from numpy.typing import NDArray
 
 from streamer.estimation.kernel import Array, walk
@@ -39,20 +40,29 @@ _INPUTS: dict[str, tuple[int, int | None]] = {
     "elapsed time": (_cell(0, AGE), None),
 }
 INPUT_NAMES = tuple(_INPUTS)
-_SELECTION = np.zeros((_cell(_ROWS, 0), len(_INPUTS)))
-for _k, (_plus, _minus) in enumerate(_INPUTS.values()):
-    _SELECTION[_plus, _k] = 1.0
-    if _minus is not None:
-        _SELECTION[_minus, _k] = -1.0
-_CAPS = np.array([MAX_AGE_S if name == "elapsed time" else np.inf for name in INPUT_NAMES])
+_PAIRS = list(_INPUTS.values())
 
 
 def forest_inputs(frames: Array, implied_pct: Array) -> NDArray[np.float32]:
     """The values named by INPUT_NAMES, in the single precision that scikit-learn splits on."""
-    values = np.concatenate((implied_pct, frames.reshape(*frames.shape[:-2], -1)), axis=-1)
-    return np.asarray(np.minimum(values @ _SELECTION, _CAPS), dtype=np.float32)
+    values = np.hstack([implied_pct, frames.reshape(len(frames), -1)]).T
+    inputs = [values[plus] - (0.0 if minus is None else values[minus]) for plus, minus in _PAIRS]
+    return np.column_stack([*inputs[:-1], np.minimum(inputs[-1], MAX_AGE_S)]).astype(np.float32)
 
 
+def frame_inputs(frame: Array, implied_pct: list[float]) -> Any:
+    """The same for one frame."""
+    cells = frame.ravel().data
+    inputs = [_at(cells, implied_pct, plus) - _at(cells, implied_pct, minus) for plus, minus in _PAIRS]
+    inputs[-1] = min(inputs[-1], MAX_AGE_S)
+    return array("f", inputs)
+
+
+def _at(cells: Any, implied_pct: list[float], at: int | None) -> float:
+    return 0.0 if at is None else implied_pct[at] if at < len(implied_pct) else float(cells[at - len(implied_pct)])
+
+
+@mypyc_attr(native_class=False)
 @dataclass(frozen=True, eq=False)
 class Forest:
     """Trees end to end, each in depth-first order, so that a node's left child is the next node."""
@@ -66,15 +76,9 @@ class Forest:
     rows: Array | None = None
     """In a forest whose leaves --learn keeps up, the weight of the rows that each answer rests on."""
 
-    @cached_property
-    def _arrays(self) -> list[NDArray[Any]]:
-        """In the types that `walk` takes, whatever those of the file were."""
-        arrays, kinds = (self.roots, self.feature.clip(LEAF), self.value, self.right), ("i4", "i1", "f8", "i4")
-        return [np.require(values, kind, ["C", "A"]) for values, kind in zip(arrays, kinds, strict=True)]
-
-    def predict(self, inputs: NDArray[np.float32]) -> tuple[float, float]:
-        """The mean of the trees' answers, and their standard deviation."""
-        total, squares = walk(*self._arrays, inputs)
+    def predict(self, inputs: Any) -> tuple[float, float]:
+        """The mean of the trees' answers, and their standard deviation, for inputs in single precision."""
+        total, squares = walk(self.roots, self.feature, self.value, self.right, inputs)
         mean = total / len(self.roots)
         return mean, sqrt(max(squares / len(self.roots) - mean * mean, 0.0))
 

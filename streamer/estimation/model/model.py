@@ -42,15 +42,6 @@ class Coverage:
     typical_temp_c: float
 
 
-@dataclass(frozen=True, slots=True)
-class Limits:
-    """The cell voltages and the current beyond which a reading is not from this battery."""
-
-    low_v: float
-    high_v: float
-    rate_c: float
-
-
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Battery:
     """What every model knows of `cells` in series. All but the pack's size is per cell and per unit of capacity."""
@@ -75,17 +66,16 @@ class Battery:
         return self  # It never changes, so copies of an estimator share it.
 
     @cached_property
-    def limits(self) -> Limits:
+    def limits(self) -> tuple[float, float, float]:
+        """The lowest and highest cell voltage, and the largest current, that a reading of this battery can have."""
         (low_v, high_v), ocv_v = self.coverage.cell_v, self.circuit.ocv_v
-        rate_c = max(MAX_RATE_C, MAX_RATE_FACTOR * max(map(abs, self.coverage.current_c)))
-        return Limits(
-            min(low_v, ocv_v[0]) * LOWEST_VOLTAGE_SHARE, max(high_v, ocv_v[-1]) * HIGHEST_VOLTAGE_SHARE, rate_c
-        )
+        low_v, high_v = min(low_v, ocv_v[0]) * LOWEST_VOLTAGE_SHARE, max(high_v, ocv_v[-1]) * HIGHEST_VOLTAGE_SHARE
+        return low_v, high_v, max(MAX_RATE_C, MAX_RATE_FACTOR * max(map(abs, self.coverage.current_c)))
 
     @property
     def voltage_range_v(self) -> Range:
         """The pack voltages that can come from this battery."""
-        return self.cells * self.limits.low_v, self.cells * self.limits.high_v
+        return self.cells * self.limits[0], self.cells * self.limits[1]
 
     @cached_property
     def fingerprint(self) -> str:

@@ -116,9 +116,9 @@ def _model(metadata: dict[str, Any], arrays: Arrays) -> Battery:
     rows = arrays["forest_rows"].astype(np.float64) if "forest_rows" in arrays else None
     if rows is not None and (rows.shape != value.shape or rows.min(initial=1) <= 0):
         raise ValueError("its forest has the wrong shape")
-    forest = Forest(roots, feature, value, right, rows)
-    if not forest.is_sound(len(INPUT_NAMES)) or np.abs(value).max() > MAX_MAGNITUDE:
+    if not Forest(roots, feature, value, right).is_sound(len(INPUT_NAMES)) or np.abs(value).max() > MAX_MAGNITUDE:
         raise ValueError("its trees are broken")
+    forest = Forest(roots.astype("i4"), feature.clip(-1).astype("i1"), value.astype("f8"), right.astype("i4"), rows)
     noise = _noise(metadata["noise"])
     if metadata["version"] < 3:
         noise, posterior = upgraded(battery["circuit"], noise, arrays["days"].astype(np.float64), _spread(metadata))

@@ -192,6 +192,15 @@ def test_broken_array_is_refused(path, name, change):
     refused(path, "damaged")
 
 
+def test_forest_may_be_stored_in_any_kind_of_number(path, demo_drive, follow):
+    (metadata, arrays), trip = read_archive(path), demo_drive.rows(slice(30))
+    usual = follow(trip, Estimator(load_model(path)))
+    odd = {f"forest_{name}": arrays[f"forest_{name}"].astype(">i8") for name in ("roots", "feature", "right")}
+    odd["forest_feature"][odd["forest_feature"] < 0] = -200
+    write_archive(path, metadata, arrays | odd | {"forest_value": arrays["forest_value"].astype(">f8")})
+    assert follow(trip, Estimator(load_model(path))).all == usual.all
+
+
 def test_failed_write_leaves_the_earlier_model_and_no_litter(path):
     content = path.read_bytes()
     with pytest.raises(ValueError, match="pickle"):
