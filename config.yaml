@@ -1,6 +1,6 @@
 # Home Assistant's add-on. The Supervisor builds from this file's folder, so it stands beside the source.
 name: soc-stream
-version: "0.2.0"
+version: "0.3.0"
 slug: soc_stream
 description: Your battery's state of charge, with bounds, from an OVMS, a WiCAN or Battery-Emulator
 arch: [aarch64, amd64]

@@ -1,4 +1,4 @@
-"""Write the table of cars in docs/vehicles.md from the profiles: python -m benchmarks.vehicle_table."""
+"""Write the table of cars in docs/reference/cars.md from the profiles: python -m benchmarks.vehicle_table."""
 
 from pathlib import Path
 
@@ -7,7 +7,7 @@ from streamer.vehicles.catalogue import cars, catalogue
 from streamer.vehicles.profile import Profile
 from streamer.vehicles.wican import wican_profile
 
-PAGE = Path(__file__).parents[1] / "docs/vehicles.md"
+PAGE = Path(__file__).parents[1] / "docs/reference/cars.md"
 MARK = "<!-- All below is written by: python -m benchmarks.vehicle_table -->\n"
 HEADINGS = ("Profile", "Cars", "Usable kWh", "Gross kWh", "Cells", "Model", "Read by", "Checked", "Dashboard")
 

@@ -54,8 +54,8 @@ def test_a_missing_file_or_heading_is_a_broken_link(tmp_path):
     assert broken_links(page) == ["#gone", "gone.md"]
 
 
-def test_readme_example_prints_estimates_inside_their_bounds(capsys):
-    blocks = FENCE.findall((ROOT / "README.md").read_text(encoding="utf-8"))
+def test_python_example_prints_estimates_inside_their_bounds(capsys):
+    blocks = FENCE.findall((ROOT / "docs/reference/python.md").read_text(encoding="utf-8"))
     (example,) = (code for language, code in blocks if language == "python")
     exec(example, {})
     lines = capsys.readouterr().out.splitlines()
@@ -63,3 +63,13 @@ def test_readme_example_prints_estimates_inside_their_bounds(capsys):
     for line in lines:
         soc_pct, low_pct, high_pct = map(float, re.fullmatch(r"(\S+) % \((\S+) to (\S+)\) ok", line).groups())
         assert 0 < low_pct < soc_pct < high_pct < 100
+
+
+def test_readme_leads_to_every_page():
+    linked = set(re.findall(r"\]\((docs/[^)#]+\.md)", prose(ROOT / "README.md")))
+    assert linked == {page.relative_to(ROOT).as_posix() for page in (ROOT / "docs").rglob("*.md")}
+
+
+def test_manual_stays_short():
+    manual = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *(ROOT / "docs").rglob("*.md")]
+    assert sum(len(page.read_text(encoding="utf-8").split()) for page in manual) <= 24_000

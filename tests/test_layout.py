@@ -18,6 +18,10 @@ RULES = {
     "only cli imports sinks": lambda part, used: used == "sinks" and part != "cli",
     "only __main__ imports cli": lambda part, used: used == "cli" and part != "__main__",
 }
+# Inside estimation/, a part may import only those before it.
+STAGES = ("model", "features", "checks", "filter", "bounds")
+ORDER = ("__init__", "compiled", "kernel", "errors", "types", *STAGES)
+ORDER += ("counter", "outlook", "pipeline", "regression", "snapshot", "estimator", "battery")
 
 
 def imported_names(path, package_name):
@@ -60,6 +64,53 @@ def violations(package):
     except CycleError as error:
         found.append(f"import cycle among {', '.join(sorted(set(error.args[1])))}")
     return found
+
+
+def against_the_order(package):
+    for path in sorted((package / "estimation").rglob("*.py")):
+        inside = path.relative_to(package)
+        if (part := inside.with_suffix("").parts[1]) not in ORDER:
+            yield f"{inside}: has no place in the order"
+            continue
+        for line, name in imported_names(path, ".".join(["streamer", *inside.parent.parts])):
+            used = name.removeprefix("streamer.estimation.").partition(".")[0]
+            if (
+                name.startswith("streamer.estimation.")
+                and used in ORDER[ORDER.index(part) + 1 :]
+                and part != "__init__"
+            ):
+                yield f"{inside}:{line}: {part} comes before {used}"
+
+
+def test_estimation_runs_one_way():
+    assert list(against_the_order(PACKAGE)) == []
+
+
+@pytest.mark.parametrize(
+    ("module", "code", "complaints"),
+    [
+        ("filter/a.py", "from streamer.estimation.checks.a import b", []),
+        ("checks/a.py", "from ..filter import a", ["estimation/checks/a.py:1: checks comes before filter"]),
+        (
+            "bounds.py",
+            "import streamer.estimation.estimator",
+            ["estimation/bounds.py:1: bounds comes before estimator"],
+        ),
+        ("extra/a.py", "", ["estimation/extra/a.py: has no place in the order"]),
+    ],
+)
+def test_import_against_the_order_is_caught(tmp_path, module, code, complaints):
+    (path := tmp_path / "estimation" / module).parent.mkdir(parents=True)
+    path.write_text(code)
+    assert list(against_the_order(tmp_path)) == complaints
+
+
+@pytest.mark.parametrize("record", ["Admitted", "Tick", "OperatingPoint", "Change", "Faults", "Belief", "Verdict"])
+def test_record_that_a_stage_hands_on_is_frozen(record):
+    """mypy then refuses any later stage that writes to it."""
+    trees = (ast.parse(path.read_text(encoding="utf-8")) for path in (PACKAGE / "estimation").rglob("*.py"))
+    [found] = (node for tree in trees for node in tree.body if isinstance(node, ast.ClassDef) and node.name == record)
+    assert "frozen=True" in ast.unparse(found.decorator_list[0])
 
 
 def test_package_keeps_the_rules():

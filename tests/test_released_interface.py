@@ -178,3 +178,11 @@ def test_released_calls_still_fit(name):
 @pytest.mark.parametrize("name", RELEASED["fields"])
 def test_dataclass_begins_with_its_released_fields(name):
     assert_begins_with([field.name for field in dataclasses.fields(public(name))], RELEASED["fields"][name])
+
+
+def test_models_load_and_save_through_the_folders_earlier_name(tmp_path):
+    from streamer.estimation.battery.model import Model
+    from streamer.estimation.battery.model_file import load_model, save_model
+
+    save_model(load_model("bmw-i3-60ah"), tmp_path / "pack.npz")
+    assert isinstance(streamer.load_model(tmp_path / "pack.npz"), Model)

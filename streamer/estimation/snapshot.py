@@ -74,8 +74,6 @@ OUTLOOK = {
     **_at("", "activity.", "doing still_s inflow_s last_c"),
     **_at("", "charges.", "stopped_s paused_s"),
 }
-# The point-mass filter's table had a fourth error before version 4. These are the columns without it.
-_GRID_COLUMNS, _KEPT_COLUMNS = 21, [0, 1, 2, 4, 5, 6, 8, 9, 10, 12, 13, 14, 20]
 
 
 def pack_state(
@@ -173,7 +171,6 @@ def _unpack_filter(method: Pipeline, head: dict[str, Any], numbers: Array, capac
     if (with_grid := "search" in head) and fusion.grid:
         _write(fusion.grid, GRID, head["search"])
         fusion.grid.chance[:], table = np.split(rest, [len(fusion.grid.chance)])
-        table = table.reshape(-1, _GRID_COLUMNS)[:, _KEPT_COLUMNS] if head["version"] < 4 else table
         fusion.grid.table[:] = table.reshape(fusion.grid.table.shape)
     if capacity_ratio is not None or (fusion.grid and not with_grid):
         # A trained model has measured the capacity, where a generic one could only guess at it.

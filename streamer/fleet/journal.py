@@ -1,7 +1,7 @@
 """fleet.sqlite3: the samples that no saved state holds yet, those states, and the estimates that are not delivered.
 
 After a kill, each vehicle takes its samples again from its last saved state, and so comes to the same estimates.
-docs/fleet.md describes the tables.
+docs/reference/formats.md describes the tables.
 """
 
 import logging

@@ -1,4 +1,4 @@
-"""Each paper's methods, with its settings. docs/papers.md gives our choices where a paper is silent."""
+"""Each paper's methods, with its settings. docs/method/papers.md gives our choices where a paper is silent."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace

@@ -1,4 +1,4 @@
-"""One vehicle's saved state and unsent estimates, in one SQLite file. docs/unattended.md describes the format.
+"""One vehicle's saved state and unsent estimates, in one SQLite file.
 
 Every estimate is committed before anyone sees it, which survives a killed process. The file is forced to the card
 only when the state is saved, so a power cut can lose the rest; `seq` then skips past all that may have been used.

@@ -1,4 +1,4 @@
-"""Vehicle profiles: what differs between cars, as data in a TOML file. docs/profiles.md describes the format."""
+"""Vehicle profiles: what differs between cars, as a TOML file. docs/reference/profiles.md describes the format."""
 
 import os
 from dataclasses import dataclass, replace

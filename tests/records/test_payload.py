@@ -93,7 +93,7 @@ def test_figure_that_is_ignored_or_faulty_has_no_say(builder, estimate, why):
 
 
 def test_every_key_is_in_the_manual(payload):
-    manual = (Path(__file__).parents[2] / "docs" / "streaming.md").read_text()
+    manual = (Path(__file__).parents[2] / "docs/reference/mqtt.md").read_text()
     assert [key for key in payload if f"`{key}`" not in manual] == []
 
 

@@ -35,6 +35,8 @@ OFFSET_DRIFT_S = 1e6
 AGED_SCALE, SAME_SCALE_WEIGHT, SCALE_DRIFT_PER_CYCLE = 0.1, 0.85, 0.007
 # A flat curve shows it only at its step and its ends, so those must be free to say more.
 FLAT_AGED_SCALE = 0.15
+# A generic model's uncertainty holds most of that already, and the error in its curve's slope must not pass for age.
+GENERIC_AGED_SCALE = 0.05
 # A capacity that has just been measured may yet be off by this share.
 MEASURED_SCALE = 0.02
 MAX_SCALE = 1.0
@@ -48,6 +50,8 @@ ROUGHNESS_WEIGHT, FLAT_ROUGHNESS_WEIGHT = 2.0, 0.7
 NO_JUMP_WEIGHT = 0.9
 # A reading further out than this many standard deviations is weighed as if it were at that distance.
 GATE_SIGMAS = 3.0
+# For about this long after a start the SOC may lie beyond empty or full, since the next reading may undo that itself.
+SETTLING_S = 60.0
 # After a start or a possible jump, each reading supersedes those before it, which saw less of the load's history. So
 # what they told of the jump is forgotten, at this rate per share of its age, for about this long.
 SUPERSEDED_RATE, SUPERSEDED_S, NEWBORN_S = 2.0, 400.0, 10.0
@@ -67,7 +71,8 @@ class SocFilter:
     def __init__(self, model: Model) -> None:
         self.model = model
         same_scale = hypot(model.noise.capacity_share, model.posterior.capacity_share)
-        aged_scale = hypot(FLAT_AGED_SCALE if model.flat else AGED_SCALE, same_scale)
+        aged_scale = FLAT_AGED_SCALE if model.flat else GENERIC_AGED_SCALE if model.generic else AGED_SCALE
+        aged_scale = hypot(aged_scale, same_scale)
         offset_weight = FIRM_OFFSET_WEIGHT if model.flat or model.segments else GOOD_OFFSET_WEIGHT
         self.jump = MixturePrior(JUMP, 0.0, 0.0, 1.0)
         self.offset = MixturePrior(OFFSET, POOR_OFFSET_C**2, GOOD_OFFSET_C**2, offset_weight)
@@ -129,7 +134,7 @@ class SocFilter:
             self.lazy.update(row, np.array([innovation]), np.array([[noise]]))
             if self.model.generic:
                 self._limit(SCALE, -MAX_GAIN, MAX_SCALE)
-            self._keep_in_range()
+            self._keep_in_range(0.0)
         elif wanted > variance * CHANGED_FACTOR:
             x[SOC] += residual_pct * (1 - variance / wanted)
             open_covariance[SOC][SOC] += wanted - variance
@@ -191,8 +196,8 @@ class SocFilter:
         x, covariance = self.lazy.first()
         return x[SOC], sqrt(max(covariance[SOC][SOC], 0.0))
 
-    def update(self, measurements: list[Measurement]) -> None:
-        """Weigh in the voltage and, if there is one, the forest."""
+    def update(self, measurements: list[Measurement], age_s: float) -> None:
+        """Weigh in the voltage and, if there is one, the forest, `age_s` after the start or the last gap."""
         soc_pct, ekf, count = self.prediction()[0], self.lazy.whole(), len(measurements)
         jacobian, noise, innovation = np.zeros((count, STATES)), np.zeros((count, count)), np.zeros(count)
         gains, x = cast(Any, jacobian.ravel().data), ekf.x.data
@@ -206,7 +211,7 @@ class SocFilter:
                 variance = max(variance, gated - float(jacobian[k].dot(ekf.P).dot(jacobian[k])))
             noise[k, k] = variance
         self.lazy.update(jacobian, innovation, noise)
-        self._keep_in_range()
+        self._keep_in_range(GATE_SIGMAS * self.prediction()[1] * exp(-age_s / SETTLING_S))
 
     def weighed(self) -> Moments:
         """The mean and the covariance of the first four states, with each mixture prior weighed by the evidence."""
@@ -229,9 +234,9 @@ class SocFilter:
                 row[SOC] += noise
                 row[JUMP] += noise
 
-    def _keep_in_range(self) -> None:
+    def _keep_in_range(self, slack_pct: float) -> None:
         self._limit(SCALE, -MAX_SCALE / 2, MAX_SCALE)
-        self._limit(SOC, -FULL_PCT, 100 + FULL_PCT)
+        self._limit(SOC, -FULL_PCT - slack_pct, 100 + FULL_PCT + slack_pct)
 
     def _limit(self, state: int, low: float, high: float) -> None:
         if not low <= (value := self.lazy.first()[0][state]) <= high:

@@ -172,13 +172,14 @@ class Fusion:
     def _weigh_in(self, tick: Tick, point: OperatingPoint, unsettled_v: float) -> None:
         if self.grid:
             if self.grid.due(tick.age_s):
-                self.grid.update(tick, point.error.resistance_share)
+                self.grid.update(tick, point)
             if (posterior := self.grid.posterior()).low_pct > KNEE_PCT:
                 self.unanchored_pct = 0.0
             return self.ekf.follow(posterior.soc_pct, posterior.sigma_pct)
         soc_pct, sigma_pct = self.ekf.prediction()  # A fault may have moved it since the prediction.
         point = OperatingPoint(soc_pct, point.fade, point.resistances, point.error)
-        self.ekf.update(found := measurements(self._model, tick, point, sigma_pct, self.uncorrected_s, unsettled_v))
+        found = measurements(self._model, tick, point, sigma_pct, self.uncorrected_s, unsettled_v)
+        self.ekf.update(found, tick.age_s)
         sigmas = abs(tick.curves.implied_pct - soc_pct) / hypot(sigma_pct, found[0].error_sigma_pct())
         share = -expm1(-self.uncorrected_s / MISFIT_MEMORY_S)
         self.misfit_sigmas += share * (min(sigmas, 3 * MISFIT_SIGMAS) - self.misfit_sigmas)

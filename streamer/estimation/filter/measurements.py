@@ -22,6 +22,8 @@ WHITE_SPACING_S = 5.0
 MEDIUM_SHARE = 0.2
 # With each point that it is off in SOC, it is off by this much in voltage.
 LEVEL_V_PER_PCT = 0.0017
+# Where the drop over the slowest pairs stands among the voltage's bases.
+SLOW_DROP = 3
 
 
 @dataclass(frozen=True, slots=True)
@@ -59,7 +61,8 @@ def measurements(
     crowding = max(1.0, WHITE_SPACING_S / step_s) if step_s else 1.0
 
     scale = tick.noise_scale if forest is None else tick.noise_scale / sqrt(noise.voltage_share)
-    sizes = _sized(voltage_bases(slope_v, drop_v, tick.loads, resistances), noise.voltage, scale, shape_v, 4)
+    sizes = _sized(bases := voltage_bases(slope_v, drop_v, tick.loads, resistances), noise.voltage, scale, shape_v, 4)
+    sizes[SLOW_DROP] = bases[SLOW_DROP] * hypot(scale * noise.voltage[SLOW_DROP], model.slow_drop_share)
     for k in START_ERRORS:
         sizes[k] /= tick.noise_scale  # The resistances in their bases have grown already.
     white_v = hypot(scale * WHITE_SOC_PCT * slope_v, scale * WHITE_DROP_SHARE * drop_v, *sizes[VOLTAGE_STATES:])

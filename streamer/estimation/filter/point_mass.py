@@ -16,13 +16,14 @@ from streamer.estimation.features.ticks import Tick
 from streamer.estimation.filter.mixture import TINY
 from streamer.estimation.model.circuit import KNEE_PCT, SOC_GRID_PCT, grid_index
 from streamer.estimation.model.model import Model
-from streamer.estimation.model.terms import CHARGING_PAIR, COUNT, HYSTERESIS, MINUTE_ROW, VOLTAGE, Array
+from streamer.estimation.model.operating_point import OperatingPoint
+from streamer.estimation.model.terms import CHARGING_PAIR, COUNT, HYSTERESIS, LOADS, MINUTE_ROW, VOLTAGE, Array
 
 STEP_PCT = 0.5
 SOCS_PCT = np.arange(0.0, 100 + STEP_PCT / 2, STEP_PCT)
 POINTS = len(SOCS_PCT)
-# The lasting errors, each of unit variance: a shift in voltage, one in SOC, and a share of the drop.
-ERRORS = 3
+# The lasting errors, each of unit variance: a shift in voltage, one in SOC, a share of the drop, and a slow drop.
+ERRORS = 4
 # None grows beyond this. Otherwise a SOC that has been ruled out would in time explain any steady voltage, and return.
 MAX_ERROR_SIGMAS = 3.0
 # The columns of the table: the errors' means, their covariance, and the hysteresis.
@@ -38,14 +39,16 @@ ERROR_PCT, ERROR_S = 25.0, 86400.0
 LEAST_ERRORS = (0.006, 2.0, 0.1)
 # The ends of the curve define empty and full, so only what lies between can be shifted further than this.
 _MAX_SHIFT_PCT = 1 + np.minimum(SOCS_PCT, 100 - SOCS_PCT) / 6
+# The slow pairs' resistance in volts per C.
+SLOW_V = 0.08
 # A curve rises, so however unsure its steep ends are, they cannot lie beyond the plateau: this is about its one step.
 MAX_UNKNOWN_V = 0.04
 # What is left beside the errors, in volts, points and shares of the drop.
 ROUGH_V, ROUGH_PCT, ROUGH_SHARE = 0.004, 0.3, 0.1
 # After a start or gap the slow pairs' drop is unknown, by this much for about this long.
 UNSETTLED_V, UNSETTLED_S = 0.008, 120.0
-# A full cell overshoots by up to this much.
-OVERSHOOT_V = 0.15
+# A full cell overshoots by up to this much, and with time settles this little above the plateau.
+OVERSHOOT_V, SETTLED_FULL_V = 0.15, 0.008
 _OVERSHOOT_V = OVERSHOOT_V * np.maximum((SOCS_PCT - KNEE_PCT) / (100 - KNEE_PCT), 0.0) ** 3
 # At the knee the voltage is above the upper plateau's, which lies at this SOC, and has lately risen, by more than the
 # step between LFP's plateaus. The start of a charge lifts it too, so the mean hysteresis must show a lasting one.
@@ -53,6 +56,10 @@ PLATEAU_PCT, KNEE_V, LASTING_HYSTERESIS = 80.0, 0.04, 0.6
 # A charge that has reached its knee is above the first SOC and likely above the second, unless the sign of it is false.
 ANCHOR_PCT, FALSE_ANCHOR = (93.0, 97.0), 1e-3
 _ANCHOR = FALSE_ANCHOR ** np.interp(SOCS_PCT, ANCHOR_PCT, (1.0, 0.0)) ** 2
+# An LFP cell ages by losing lithium, and its step stays as many ampere-hours above empty. So beyond this loss of
+# capacity the middle of the curve moves up, by this many points for all of it.
+STEP_FADE, STEP_PER_FADE_PCT = 0.08, 55.0
+_MIDDLE = np.interp(SOCS_PCT, (0.0, 55.0, 72.0, 100.0), (0.0, 1.0, 1.0, 0.0))
 # The voltage is read this often, and this much of it counts as one reading.
 READ_EVERY_S, FRESH_S = 35.0, 900.0
 # While the SOC is less sure than this there is no count to protect, and each reading is worth this share of one.
@@ -131,13 +138,13 @@ class PointMassFilter:
     def due(self, age_s: float) -> bool:
         return self.unread_s >= READ_EVERY_S or not age_s
 
-    def update(self, tick: Tick, resistance_share: float) -> None:
+    def update(self, tick: Tick, point: OperatingPoint) -> None:
         """Weigh each SOC by how well it explains the last minute's voltage, and correct its errors."""
         fresh = (min(max(self.unread_s, 1.0), FRESH_S / 2) if tick.age_s else READ_EVERY_S) / FRESH_S
         self._catch_up()
         if self.posterior().sigma_pct > LOST_PCT:
             fresh = max(fresh, LOST_FRESH)
-        table, (residual_v, loadings, rough) = self.table, self._explain(tick, resistance_share)
+        table, (residual_v, loadings, rough) = self.table, self._explain(tick, point)
         column = np.einsum("kij,kj->ki", table[:, _COVARIANCE].reshape(POINTS, ERRORS, ERRORS), loadings)
         lasting = np.einsum("ki,ki->k", column, loadings)
         innovation = residual_v - np.einsum("ki,ki->k", table[:, _MEAN], loadings)
@@ -168,26 +175,30 @@ class PointMassFilter:
         """Breaking off in use is only a sign that a logger misses things. Labels can show that this one does not."""
         return self.patchiness * self._model.noise.jump_share
 
-    def _explain(self, tick: Tick, resistance_share: float) -> tuple[Array, Array, Array]:
+    def _explain(self, tick: Tick, point: OperatingPoint) -> tuple[Array, Array, Array]:
         """At each SOC: the voltage less the circuit's, the size of each lasting error, and the variance of the rest."""
         model, row = self._model, tick.frame[MINUTE_ROW]
         socs_pct = SOCS_PCT + (self.shift_pct + row[COUNT] - tick.frame[0, COUNT])
+        socs_pct -= STEP_PER_FADE_PCT * max(point.fade - STEP_FADE, 0.0) * _MIDDLE
         curve, (rest, lag) = tick.curves.by_row[MINUTE_ROW], model.circuit.table[[0, HYSTERESIS]]
         below_knee_pct = np.minimum(socs_pct, KNEE_PCT)
         drop_v = np.interp(below_knee_pct, SOC_GRID_PCT, curve - rest - row[HYSTERESIS] * lag)
+        if not _charging(tick):
+            curve = np.minimum(curve, np.interp(KNEE_PCT, SOC_GRID_PCT, curve) + SETTLED_FULL_V)
         below_v, expected_v, above_v = (np.interp(socs_pct + by_pct, SOC_GRID_PCT, curve) for by_pct in (-2, 0, 2))
         expected_v += np.interp(below_knee_pct, SOC_GRID_PCT, lag) * (self.table[:, _LAG] - tick.frame[0, HYSTERESIS])
         slope_v = np.abs(above_v - below_v) / 4
 
         own = (model.noise.level_v, model.noise.shift_pct, model.noise.drop_share)
         level_v, shift_pct, share = [hypot(a, tick.noise_scale * b) for a, b in zip(LEAST_ERRORS, own, strict=True)]
-        level_v, share = hypot(level_v, model.level_sigma_v), hypot(share, resistance_share)
+        level_v, share = hypot(level_v, model.level_sigma_v), hypot(share, point.error.resistance_share)
         # What the model does not know of its curve, beyond the level, is mostly where the steps lie.
         unknown_v2 = np.interp(socs_pct, SOC_GRID_PCT, model.rest_sigmas_v**2 - model.level_sigma_v**2)
         shift_v = np.sqrt(
             (np.minimum(shift_pct, _MAX_SHIFT_PCT) * slope_v) ** 2 + np.clip(unknown_v2, 0.0, MAX_UNKNOWN_V**2)
         )
-        loadings = np.column_stack([np.full(POINTS, level_v), shift_v, share * drop_v])
+        slow_v = np.full(POINTS, share * SLOW_V * row[LOADS - 1 : LOADS + 1].sum())
+        loadings = np.column_stack([np.full(POINTS, level_v), shift_v, share * drop_v, slow_v])
         rough_v2 = ROUGH_V**2 + (UNSETTLED_V * exp(-tick.age_s / UNSETTLED_S)) ** 2 + (ROUGH_PCT * slope_v) ** 2
         return row[VOLTAGE] - expected_v, loadings, rough_v2 + (ROUGH_SHARE * drop_v) ** 2
 
@@ -226,11 +237,15 @@ class PointMassFilter:
 
 def at_knee(model: Model, tick: Tick) -> bool:
     """Whether a charge has reached the last few points before full, which the charger's stopping does not show."""
-    if min(tick.loads[0], tick.loads[CHARGING_PAIR]) < CHARGING_C or tick.frame[-1, HYSTERESIS] < LASTING_HYSTERESIS:
+    if not _charging(tick) or tick.frame[-1, HYSTERESIS] < LASTING_HYSTERESIS:
         return False
     at = grid_index(PLATEAU_PCT)
     now_v, before_v = (float(tick.frame[row, VOLTAGE] - tick.curves.by_row[row, at]) for row in (1, -1))
     return now_v > hypot(KNEE_V, float(model.rest_sigmas_v[at])) and now_v - before_v > KNEE_V
+
+
+def _charging(tick: Tick) -> bool:
+    return min(tick.loads[0], tick.loads[CHARGING_PAIR]) >= CHARGING_C
 
 
 def _bell(centre_pct: float, sigma_pct: float) -> Array:

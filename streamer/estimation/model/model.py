@@ -9,7 +9,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from streamer.estimation.model.circuit import PLATEAU_V, SOC_GRID_PCT, Circuit
+from streamer.estimation.model.circuit import PLATEAU_V, SOC_GRID_PCT, Circuit, grid_index
 from streamer.estimation.model.forest import Forest
 from streamer.estimation.model.noise import Noise
 from streamer.estimation.model.terms import HYSTERESIS, LOADS, Array, circuit_terms
@@ -28,6 +28,8 @@ OTHER_BATTERY_PCT = 3.5
 LOWEST_VOLTAGE_SHARE, HIGHEST_VOLTAGE_SHARE = 0.7, 1.15
 # No current is believed beyond the larger of this rate and three times the training data's.
 MAX_RATE_C, MAX_RATE_FACTOR = 20.0, 3.0
+# The two slowest pairs, once a discharge of 0.5 C has filled them.
+SLOW_LOADS_C = [0.0, 0.0, 0.0, 0.0, -0.5, -0.5]
 
 
 @dataclass(frozen=True, slots=True)
@@ -125,6 +127,14 @@ class Model(Battery):
     @cached_property
     def resistance_shares(self) -> list[float]:
         return self.uncertainty.resistance_shares(self.circuit)
+
+    @cached_property
+    def slow_drop_share(self) -> float:
+        """The uncertain share of the drop over the slowest pairs, which a steady load cannot tell from the curve."""
+        temp_c, at = self.coverage.typical_temp_c, grid_index(50.0)
+        terms = np.subtract(circuit_terms(SLOW_LOADS_C, temp_c, 0), circuit_terms([0.0] * LOADS, temp_c, 0))
+        sigma_v = self.uncertainty.sigma_v(terms, at)
+        return sigma_v / max(abs(float(terms @ self.circuit.table[:, at])), sigma_v + 1e-9)
 
     @cached_property
     def rest_sigmas_v(self) -> Array:

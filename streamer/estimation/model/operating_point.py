@@ -1,7 +1,7 @@
 """The circuit at one moment: its resistances, and how far off it may be."""
 
 from dataclasses import dataclass
-from math import hypot
+from math import hypot, sqrt
 
 from streamer.estimation.model.circuit import grid_index
 from streamer.estimation.model.model import Coverage, Model
@@ -16,6 +16,8 @@ FADE_TOLERANCE, FADE_SHAPE_PCT, FADE_RESISTANCE = 0.02, 45.0, 2.0
 BUSY_C, MAX_ABOVE_AIR_C = 7.0, 20.0
 # Without a temperature, the noise is taken to be this many times as large.
 NO_TEMP_SCALE = 2.5
+# However much of the model's uncertainty its resistance explains, this share of it is put down to the curve.
+MIN_CURVE_SHARE = 0.5
 
 
 @dataclass(frozen=True, slots=True)
@@ -39,10 +41,11 @@ class OperatingPoint:
 
 def model_error(model: Model, frame: Array, soc_pct: float, temp_c: float, drop_v: float, fade: float) -> ModelError:
     """Under the last minute's load, which drops the voltage by `drop_v`."""
-    curve_v, shares = model.uncertainty.sigma_v(frame[MINUTE_ROW, :TERMS], grid_index(soc_pct)), model.resistance_shares
+    whole_v, shares = model.uncertainty.sigma_v(frame[MINUTE_ROW, :TERMS], grid_index(soc_pct)), model.resistance_shares
     share, fade = shares[min(max(round(temp_c - LOWEST_TEMP_C), 0), len(shares) - 1)], max(fade - FADE_TOLERANCE, 0.0)
     # Training at one steady load leaves the resistance open, and yet fixes the voltage under that load.
-    share = min(share, curve_v / (abs(drop_v) + 1e-9))
+    share = min(share, whole_v / (abs(drop_v) + 1e-9))
+    curve_v = sqrt(max(whole_v**2 - (share * drop_v) ** 2, (MIN_CURVE_SHARE * whole_v) ** 2))
     return ModelError(curve_v, hypot(share, FADE_RESISTANCE * fade), FADE_SHAPE_PCT * fade)
 
 

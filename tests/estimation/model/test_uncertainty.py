@@ -33,3 +33,4 @@ def test_another_battery_of_its_type_is_known_less_well_and_a_chemistry_least():
     assert I3.shift_sigma_pct < 1
     assert I3.for_other_battery().shift_sigma_pct == pytest.approx(3.5, abs=0.5)
     assert generic.shift_sigma_pct > 2 * I3.for_other_battery().shift_sigma_pct
+    assert I3.slow_drop_share < generic.slow_drop_share / 2

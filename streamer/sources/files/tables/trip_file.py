@@ -1,4 +1,4 @@
-"""Trip files as people save them, streamed as readings. docs/trip-files.md lists what is understood."""
+"""Trip files as people save them, streamed as readings. docs/reference/files.md lists what is understood."""
 
 from collections.abc import Callable, Generator, Iterator
 from contextlib import closing

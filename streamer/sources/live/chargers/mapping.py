@@ -1,4 +1,4 @@
-"""What a wallbox publishes where, as data in a TOML file. docs/wallboxes.md describes the format."""
+"""What a wallbox publishes where, as data in a TOML file. docs/reference/mappings.md describes the format."""
 
 from dataclasses import dataclass, replace
 from pathlib import Path

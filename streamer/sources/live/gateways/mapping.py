@@ -1,4 +1,4 @@
-"""What a gateway publishes where, as data in a TOML file. docs/gateways.md describes the format."""
+"""What a gateway publishes where, as data in a TOML file. docs/reference/mappings.md describes the format."""
 
 import re
 from dataclasses import dataclass, field, replace

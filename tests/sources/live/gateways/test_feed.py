@@ -263,7 +263,7 @@ def test_reports_ten_minutes_apart_are_counted_only_if_they_agree(currents_a, co
 
 
 def test_mapping_in_the_docs_reads_esphome(request, tmp_path):
-    page = (request.config.rootpath / "docs/gateways.md").read_text()
+    page = (request.config.rootpath / "docs/reference/mappings.md").read_text()
     (path := tmp_path / "esphome.toml").write_text(re.search(r"```toml\n(.*?)```", page, re.DOTALL)[1])
     esphome = Listener(path)
     for time_s, current in ((0, "2.50"), (60, "nan"), (120, "-1.00")):
