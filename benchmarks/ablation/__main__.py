@@ -43,15 +43,23 @@ def scored(name: str, mechanism: Mechanism | None, runs: list[cases.Run]) -> Sco
 
 
 def cell(group: str, without: Scores, usual: Scores) -> str:
-    """For each figure, its largest change either way among the group's runs, if that matters."""
+    """For each figure, the most by which one of the group's runs gets worse, if that matters."""
     if not (names := [name for name in without if name.startswith(group)]):
         return ""
     changes = []
     for figure, (form, least) in FIGURES.items():
         if group != cases.FAULTS or figure == "misleading_pct":  # Under a fault, a wide or degraded estimate is right.
-            change = max((without[name][figure] - usual[name][figure] for name in names), key=abs)
-            changes += [form.format(change)] * (abs(change) >= least)
+            change = max(without[name][figure] - usual[name][figure] for name in names)
+            changes += [form.format(change)] * (change >= least)
     return ", ".join(changes) or "none"
+
+
+def row(name: str, without: Scores, usual: Scores) -> str:
+    """It ends with the most by which the RMSE of a life or a trip gets better."""
+    sound = (run for run in without if not run.startswith(cases.FAULTS))
+    best_pct = min(without[run]["rmse_pct"] - usual[run]["rmse_pct"] for run in sound)
+    cells = [*(cell(group, without, usual) for group in cases.GROUPS), f"{min(best_pct, 0.0):z.1f}"]
+    return f"| {MECHANISMS[name].label} | {' | '.join(cells)} |"
 
 
 def main() -> None:
@@ -62,13 +70,12 @@ def main() -> None:
         FOLDER.mkdir(parents=True, exist_ok=True)
         kept.write_bytes(pickle.dumps(list(cases.runs(FOLDER))))
     runs = pickle.loads(kept.read_bytes())
-    print(f"| Without | {' | '.join(cases.GROUPS)} |\n|---|---|---|---|", flush=True)
+    print(f"| Without | {' | '.join(cases.GROUPS)} | RMSE at best |\n|---|---|---|---|---|", flush=True)
     with ThreadPoolExecutor(os.cpu_count()) as threads:
         results = threads.map(lambda name: scored(name, MECHANISMS.get(name), runs), ["usual", *names])
         usual = next(results)
         for name, without in zip(names, results, strict=True):
-            cells = (cell(group, without, usual) for group in cases.GROUPS)
-            print(f"| {MECHANISMS[name].label} | {' | '.join(cells)} |", flush=True)
+            print(row(name, without, usual), flush=True)
 
 
 if __name__ == "__main__":

@@ -11,6 +11,9 @@ from streamer.records.rounding import rounded
 
 # A longer silence of the wallbox, in seconds, is named if the bounds are too wide.
 BLIND_S = 60.0
+# So is a longer one of a car that was driving, in which it may have used a few points.
+DROVE_ON_S = 300.0
+DROVE_ON = "the car was last heard in a drive, which may have gone on"
 BLIND = "the wallbox was not heard for a while, and may have charged or stopped"
 LEFT = "nothing shows that the car is still plugged in"
 LOSSES = "this car's charging losses are not yet known well enough for so long a charge"
@@ -38,7 +41,7 @@ def carried(
     _look_ahead(payload, reckoner, projector, tally, settings, vouched=vouched)
     error_pct = max(payload["soc_pct"] - payload["soc_low_pct"], payload["soc_high_pct"] - payload["soc_pct"])
     narrow = rounded(error_pct, SOC_DECIMALS) <= settings.max_error_pct
-    reason = box.problem or box.doubt or _why_wide(tally, sharp_before=last["trusted"])
+    reason = box.problem or box.doubt or _why_wide(tally, last)
     if not narrow and payload["status"] == "ok" and reason:
         payload["status"], payload["reason"] = "degraded", reason
     payload["trusted"] = payload["status"] == "ok" and narrow and not anchor.vetoed
@@ -75,11 +78,13 @@ def _look_ahead(
         payload["time_to_target_s"] = rounded(max(settings.target_soc_pct - payload["soc_pct"], 0.0) / rate, 0)
 
 
-def _why_wide(tally: Tally, *, sharp_before: bool) -> str | None:
+def _why_wide(tally: Tally, last: Payload) -> str | None:
     if tally.blind_s > BLIND_S:
         return BLIND
+    if last["activity"] == "driving" and tally.driven_s > DROVE_ON_S:
+        return DROVE_ON
     if tally.heater_pct + tally.uncounted_pct > 1:
         return UNSURE
     if tally.arrived and tally.away_s > BLIND_S:
         return LEFT
-    return LOSSES if tally.wall_pct and sharp_before else None
+    return LOSSES if tally.wall_pct and last["trusted"] else None

@@ -82,7 +82,11 @@ def trust(payload: Payload) -> str:
     """Whether a charger may act on the estimate. Where the status does not say why not, this does."""
     if payload["trusted"]:
         return "trusted"
-    return "not trusted: the bounds are too wide" if payload["status"] == "ok" else "not trusted"
+    if payload["status"] != "ok":
+        return "not trusted"
+    car_pct = payload["bms_soc_pct"]
+    outside = car_pct is not None and not payload["soc_low_pct"] <= car_pct <= payload["soc_high_pct"]
+    return f"not trusted: {'the car disagrees' if outside else 'the bounds are too wide'}"
 
 
 def printable(text: str) -> str:

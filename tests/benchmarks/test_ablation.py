@@ -29,11 +29,11 @@ def test_manual_has_a_row_for_each(page, labels):
     assert re.findall(r"(?m)^\| (.+?) \|", table) == labels
 
 
-def test_cell_gives_the_largest_change_either_way_that_matters():
+def test_cell_gives_the_largest_loss_that_matters():
     def scores(*rmses_pct):
         figures = ({"rmse_pct": pct, "half_width_pct": 3.0, "misleading_pct": 0.0} for pct in rmses_pct)
         return {f"Lives: {k}": each for k, each in enumerate(figures)}
 
     usual = scores(1.0, 2.0)
-    assert [cell("Lives", scores(*rmses), usual) for rmses in ((1.2, 1.5), (1.05, 2.0))] == ["RMSE -0.5", "none"]
+    assert [cell("Lives", scores(*rmses), usual) for rmses in ((1.2, 1.5), (1.05, 2.0))] == ["RMSE +0.2", "none"]
     assert cell("Trips", usual, usual) == ""

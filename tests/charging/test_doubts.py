@@ -3,7 +3,7 @@
 import pytest
 
 from streamer import Sample
-from streamer.charging.present import LEFT
+from streamer.charging.present import DROVE_ON, LEFT
 from streamer.charging.wallbox import DIVERTED, DRIVEN, LATE, REFUTED_BEFORE, REPLUGGED
 from streamer.records.reading import ChargerReading, Reading, Silence
 
@@ -125,6 +125,13 @@ def test_bare_meter_cannot_say_that_the_car_stays_after_a_charge(garage):
     garage.charge(HOUR_S, 11_000, plugged=None)
     garage.run(1500, pack_w=-15_000.0, wall_w=0.0, plugged=None)
     assert_doubted(garage, LEFT)
+
+
+def test_car_that_fell_silent_in_a_drive_may_have_driven_on_until_it_was_plugged_in(garage):
+    garage.drive(3)
+    garage.run(1500, pack_w=0.0, wall_w=0.0, plugged=False)
+    garage.charge(600, 11_000)
+    assert_doubted(garage, DROVE_ON)
 
 
 def test_bare_meter_goes_on_after_a_pause(garage):

@@ -7,6 +7,7 @@ from rich.console import Console
 from streamer.sinks import present
 from streamer.sinks.plain_lines import describe
 from streamer.sinks.terminal import TerminalView, open_terminal
+from streamer.sinks.wording import trust
 
 
 def draw(payload, title="car", width=80):
@@ -99,3 +100,8 @@ def test_terminal_follows_the_present_between_estimates(payload, monkeypatch, ca
 @pytest.mark.parametrize("key", ["vehicle", "model", "reason"])
 def test_no_text_of_a_payload_steers_the_terminal(show, payload, key):
     assert not set(show(payload | {key: "a\x1b[2J\x9b\x07\r\u202eb"})) & set("\x1b\x9b\x07\r\u202e")
+
+
+@pytest.mark.parametrize(("car_pct", "why"), [(None, "too wide"), (50.0, "too wide"), (10.0, "the car disagrees")])
+def test_terminal_says_why_an_ok_estimate_is_not_trusted(payload, car_pct, why):
+    assert trust(payload | {"trusted": False, "bms_soc_pct": car_pct}).endswith(why)
