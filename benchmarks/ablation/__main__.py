@@ -48,7 +48,7 @@ def cell(group: str, without: Scores, usual: Scores) -> str:
         return ""
     changes = []
     for figure, (form, least) in FIGURES.items():
-        if group != cases.FAULTS or figure == "misleading_pct":  # Under a fault, a wide or degraded estimate is right.
+        if group != cases.FAULTS or figure != "rmse_pct":  # Under a fault it is enough to be degraded.
             change = max(without[name][figure] - usual[name][figure] for name in names)
             changes += [form.format(change)] * (change >= least)
     return ", ".join(changes) or "none"

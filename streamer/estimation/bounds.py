@@ -20,7 +20,7 @@ MEASURED_SHARE, MAX_CAPACITY_SIGMA = 0.6, 0.15
 # a rest.
 SLOPE_PER_PCT, UNSEEN_STRETCH, RESTED_SHARE = 0.02, 0.18, 0.012
 
-MISFIT, NO_TEMP, OUTSIDE = "the voltage does not fit the model", "no battery temperature", "outside the training data's"
+NO_TEMP, OUTSIDE = "no battery temperature", "outside the training data's"
 MISSCALED = "the voltage does not step with the current as it should: check the current's scale, and --capacity-ah"
 MISCOUNTED = "the voltage does not follow the counted charge: check the current sensor, and --capacity-ah"
 INVERTED = "the current's sign looks inverted: positive must charge"
@@ -98,7 +98,7 @@ def _capacity_factor(battery: Model, belief: Belief) -> float | None:
 
 def is_sensor_fault(reason: str | None) -> bool:
     """Whether a reason finds fault with the samples themselves, and not just with the model."""
-    return reason is not None and reason not in (MISFIT, NO_TEMP) and OUTSIDE not in reason
+    return reason is not None and reason != NO_TEMP and OUTSIDE not in reason
 
 
 def blames_current(reason: str | None) -> bool:
@@ -115,4 +115,4 @@ def _reason(tick: Tick, faults: Faults, belief: Belief) -> str | None:
         return VOLTAGE_STUCK if not faults.current_stuck else BOTH_STUCK if faults.voltage_stuck else CURRENT_STUCK
     if faults.misscaled or faults.unbalanced or belief.absurd:
         return MISSCALED if faults.misscaled else MISCOUNTED
-    return MISFIT if belief.misfit else NO_TEMP if tick.temp_guessed else None
+    return NO_TEMP if tick.temp_guessed else None

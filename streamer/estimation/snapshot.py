@@ -52,7 +52,7 @@ _SHARED = {
 REGRESSION = _SHARED | {"ticks": "ticks"}
 PIPELINE = _SHARED | {
     **_at("", "features.", "above_air_c"),
-    **_at("", "filter.", "uncorrected_s fade health.misfit_sigmas=misfit_sigmas"),
+    **_at("", "filter.", "uncorrected_s fade"),
     **_at("fusion.", "filter.", "started miscounting counting_blind current_stuck sound_s absurd_s learnt"),
     **_at("fusion.", "filter.", "unanchored_pct"),
     **_at("health.", "checks.", "cell_v=last_v current_c=last_c soc_pct=last_soc_pct drop_v=last_drop_v fault_s"),

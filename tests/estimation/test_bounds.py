@@ -16,7 +16,7 @@ def judged(model, ticks):
     tick = next(ticks(model, [Sample(0.0, 380.0, 0.0, 20.0)]))
 
     def run(belief=AT_50, battery=model, *, no_temp=False, **found):
-        belief = replace(belief, misfit=found.pop("misfit", False), absurd=found.pop("absurd", False))
+        belief = replace(belief, absurd=found.pop("absurd", False))
         verdict = judge(battery, replace(tick, temp_guessed=no_temp), Faults(**found), belief)
         return report(battery, tick.reading, verdict, 50.0)
 
@@ -38,12 +38,11 @@ def test_sound_estimate_is_ok_with_about_two_standard_deviations_to_either_side(
         ({"impossible": "current"}, "current's decoding"),
         ({"unbalanced": True}, "counted charge"),
         ({"absurd": True}, "counted charge"),
-        ({"misfit": True}, "does not fit"),
         ({"voltage_stuck": True}, "voltage sensor"),
         ({"current_stuck": True}, "current sensor"),
         ({"voltage_stuck": True, "current_stuck": True}, "voltage and current"),
         ({"no_temp": True}, "temperature"),
-        ({"inverted": True, "misfit": True, "unbalanced": True}, "sign looks inverted"),
+        ({"inverted": True, "absurd": True, "unbalanced": True}, "sign looks inverted"),
     ],
 )
 def test_fault_is_named(judged, faults, named):

@@ -1,7 +1,7 @@
 """The stage that drives the filter: what it is told at each tick, and what it must give up when a fault shows."""
 
 from dataclasses import dataclass
-from math import expm1, hypot, sqrt
+from math import hypot, sqrt
 
 from streamer.estimation.checks.sensors import Faults
 from streamer.estimation.features.gaps import Gap, Metered
@@ -21,9 +21,7 @@ EAGER_S = 20.0
 # What may flow while the current sensor is stuck, for about as long as a manoeuvre.
 BLIND_RATE_C, BLIND_S = 1.0, 300.0
 # While the count is wrong, it gets this process noise in a second, so that the estimate follows the voltage.
-MISFIT_DRIFT_PCT = 0.3
-# The voltage does not fit once it has put the SOC this many of its own standard deviations off for about half a minute.
-MISFIT_SIGMAS, MISFIT_MEMORY_S = 4.0, 30.0
+MISCOUNT_PCT = 0.3
 # A fault is found within this long, so what was learnt before that is kept.
 SAFE_AFTER_S = 1200.0
 # After a fault, the SOC is about where it seems to be with this chance.
@@ -56,7 +54,6 @@ class Belief:
     unknown_scale_share: float = 1.0
     """From 1 while nothing is known of the capacity, towards 0 as it is measured."""
     corrected: bool = False
-    misfit: bool = False
     absurd: bool = False
     """Whether it has lately learnt an offset or a capacity that no battery could have."""
 
@@ -66,7 +63,7 @@ class Fusion:
         self._model, self.ekf = model, kalman.SocFilter(model)
         self.grid = PointMassFilter(model) if model.flat else None
         self.started = self.miscounting = self.counting_blind = self.current_stuck = False
-        self.uncorrected_s = self.misfit_sigmas = self.sound_s = self.absurd_s = self.fade = 0.0
+        self.uncorrected_s = self.sound_s = self.absurd_s = self.fade = 0.0
         self.unanchored_pct = 0.0
         """The charge counted since the SOC was last pinned down."""
         self.learnt = [self.ekf.learnt()] * 2
@@ -112,7 +109,7 @@ class Fusion:
             self.ekf.allow_jump(0.0, 1.0)
             self.ekf.forget_errors()
             self.ekf.place(soc_pct, 0.0)
-            self.unanchored_pct = self.misfit_sigmas = 0.0
+            self.unanchored_pct = 0.0
             self._start(soc_pct, soc_pct)
             self.uncorrected_s = WHITE_SPACING_S  # So that the voltage has its say before the next estimate.
 
@@ -123,7 +120,7 @@ class Fusion:
         """
         if measured:
             self.ekf.take_models_capacity()
-            self.fade = self.absurd_s = self.misfit_sigmas = 0.0
+            self.fade = self.absurd_s = 0.0
         else:
             self.ekf.rescale(capacity_ratio)
         self.ekf.allow_jump(0.0, 1.0)
@@ -155,8 +152,8 @@ class Fusion:
         gap = Gap(span.gap_s, span.before_gap_c, span.after_gap_c, span.sparse, steady, metered) if span.gap_s else None
         if tick.reading.lost or self.counting_blind:
             blind_pct = hypot(BLIND_RATE_C, tick.reading.current_c) * PCT_PER_C_SECOND * sqrt(BLIND_S * span.counted_s)
-        elif self.miscounting or self.misfit_sigmas > MISFIT_SIGMAS:
-            blind_pct = MISFIT_DRIFT_PCT * sqrt(span.counted_s)
+        elif self.miscounting:
+            blind_pct = MISCOUNT_PCT * sqrt(span.counted_s)
         charge_pct, drift_pct, variance_pct2 = self.ekf.predict(span, gap, blind_pct)
         self.unanchored_pct += charge_pct
         if self.grid:
@@ -178,11 +175,7 @@ class Fusion:
             return self.ekf.follow(posterior.soc_pct, posterior.sigma_pct)
         soc_pct, sigma_pct = self.ekf.prediction()  # A fault may have moved it since the prediction.
         point = OperatingPoint(soc_pct, point.fade, point.resistances, point.error)
-        found = measurements(self._model, tick, point, sigma_pct, self.uncorrected_s, unsettled_v)
-        self.ekf.update(found, tick.age_s)
-        sigmas = abs(tick.curves.implied_pct - soc_pct) / hypot(sigma_pct, found[0].error_sigma_pct())
-        share = -expm1(-self.uncorrected_s / MISFIT_MEMORY_S)
-        self.misfit_sigmas += share * (min(sigmas, 3 * MISFIT_SIGMAS) - self.misfit_sigmas)
+        self.ekf.update(measurements(self._model, tick, point, sigma_pct, self.uncorrected_s, unsettled_v), tick.age_s)
 
     def _belief(self) -> Belief:
         (mean, covariance), scale_sigma = self.ekf.weighed(), self.ekf.scale_sigma()
@@ -207,7 +200,6 @@ class Fusion:
             scale_sigma=scale_sigma,
             unknown_scale_share=unknown_share,
             corrected=not self.uncorrected_s,
-            misfit=self.misfit_sigmas > MISFIT_SIGMAS,
             absurd=self.absurd_s > 0,
         )
 

@@ -38,10 +38,6 @@ class Measurement:
     loadings: list[float]
     white_variance: float
 
-    def error_sigma_pct(self) -> float:
-        """How far off this measurement alone may put the SOC."""
-        return hypot(self.curve_gain, self.resistance_gain, sqrt(self.white_variance), *self.loadings) / self.slope
-
 
 def measurements(
     model: Model, tick: Tick, point: OperatingPoint, sigma_pct: float, step_s: float, unsettled_v: float
