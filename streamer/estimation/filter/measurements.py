@@ -18,6 +18,8 @@ SPAN_SIGMAS, WIDE_SPAN_PCT = 1.5, 5.0
 CURVATURE_WEIGHT, WHITE_SOC_PCT, WHITE_DROP_SHARE, WHITE_FOREST_PCT = 30.0, 0.3, 0.03, 2.4
 # Readings closer together than this are not independent.
 WHITE_SPACING_S = 5.0
+# At a start, and so at every lone sample, the fast pairs' currents are known to this share of the present one.
+UNKNOWN_SHARE = 0.5
 # The model's curve errs in shape as well as level: by its uncertainty over long spans, and by this share over less.
 MEDIUM_SHARE = 0.2
 # With each point that it is off in SOC, it is off by this much in voltage.
@@ -48,9 +50,11 @@ def measurements(
     drop_v = tick.curves.now_v(soc_pct) - rest_v
     slope_v, curvature_v = _linearised(model, tick, point, sigma_pct, drop_v)
     # A sensor that reads b too high makes the circuit subtract too much drop, in each pair as far as it has filled.
-    offset_v = resistances[0]
+    offset_v, unknown_v = resistances[0], resistances[0] * exp(-tick.age_s)
     for k, tau_s in enumerate(RC_TAUS_S):
-        offset_v += resistances[k + 1] * (1 - (1 - RC_START_SHARES[k]) * exp(-tick.age_s / tau_s))
+        unfilled_v = resistances[k + 1] * exp(-tick.age_s / tau_s)
+        offset_v += resistances[k + 1] - (1 - RC_START_SHARES[k]) * unfilled_v
+        unknown_v += unfilled_v if k < FAST_PAIRS else 0.0
     # The part that never changes is a plain shift. With more of a shape, the filter would expect to find it.
     curve_v = model.shift_sigma_pct * hypot(slope_v, LEVEL_V_PER_PCT)
     shape_v = hypot(error.curve_v, unsettled_v, slope_v * error.aged_pct)
@@ -61,8 +65,8 @@ def measurements(
     sizes[SLOW_DROP] = bases[SLOW_DROP] * hypot(scale * noise.voltage[SLOW_DROP], model.slow_drop_share)
     for k in START_ERRORS:
         sizes[k] /= tick.noise_scale  # The resistances in their bases have grown already.
-    white_v = hypot(scale * WHITE_SOC_PCT * slope_v, scale * WHITE_DROP_SHARE * drop_v, *sizes[VOLTAGE_STATES:])
-    variance = crowding * (white_v**2 + CURVATURE_WEIGHT * curvature_v**2)
+    white_v = hypot(WHITE_SOC_PCT * slope_v, WHITE_DROP_SHARE * drop_v, UNKNOWN_SHARE * tick.loads[0] * unknown_v)
+    variance = crowding * (hypot(scale * white_v, *sizes[VOLTAGE_STATES:]) ** 2 + CURVATURE_WEIGHT * curvature_v**2)
     residual_v, resistance_v = tick.reading.cell_v - rest_v - drop_v, error.resistance_share * drop_v
     voltage = Measurement(residual_v, slope_v, -offset_v, curve_v, resistance_v, sizes[:VOLTAGE_STATES], variance)
     if forest is None:
