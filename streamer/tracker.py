@@ -17,11 +17,11 @@ from streamer.estimation.errors import InputError
 from streamer.estimation.estimator import Estimator
 from streamer.estimation.features.gaps import MIN_JUMP_GAP_S
 from streamer.estimation.model.terms import percent
+from streamer.estimation.rounding import rounded
 from streamer.estimation.types import Estimate
 from streamer.records.pack import Pack, carries_over, is_another
 from streamer.records.payload import Payload, PayloadBuilder, as_stale
 from streamer.records.reading import ChargerReading, Event, Reading, Silence, SourceClock
-from streamer.records.rounding import rounded
 from streamer.records.settings import DEFAULT_MAX_CHARGE_KW, STALE_AFTER_S
 
 # Estimates of a 1 Hz stream come a little early or late.

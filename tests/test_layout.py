@@ -20,7 +20,7 @@ RULES = {
 }
 # Inside estimation/, a part may import only those before it.
 STAGES = ("model", "features", "checks", "filter", "bounds")
-ORDER = ("__init__", "compiled", "kernel", "errors", "types", *STAGES)
+ORDER = ("__init__", "compiled", "kernel", "errors", "types", "rounding", *STAGES)
 ORDER += ("counter", "outlook", "pipeline", "regression", "snapshot", "estimator", "battery")
 
 

@@ -6,8 +6,8 @@ from streamer.charging.projection import Projection, Projector
 from streamer.charging.reckoner import Reckoner
 from streamer.charging.tally import Tally
 from streamer.estimation.model.terms import percent
+from streamer.estimation.rounding import rounded
 from streamer.records.payload import SOC_DECIMALS, Payload, PayloadBuilder, as_stale
-from streamer.records.rounding import rounded
 
 # A longer silence of the wallbox, in seconds, is named if the bounds are too wide.
 BLIND_S = 60.0

@@ -10,6 +10,7 @@ from typing import Any
 from streamer.estimation.errors import InputError
 from streamer.estimation.estimator import Estimator
 from streamer.estimation.model.model import Battery
+from streamer.estimation.rounding import rounded
 from streamer.estimation.types import Sample
 from streamer.learning import undo
 from streamer.learning.folder import open_learnt, pack_of
@@ -17,7 +18,6 @@ from streamer.learning.learner import Learner, position_in
 from streamer.records.nameplate import Nameplate
 from streamer.records.payload import Payload, PayloadBuilder
 from streamer.records.reading import ChargerReading, Reading, Silence
-from streamer.records.rounding import rounded
 from streamer.records.settings import DEFAULT_MAX_CHARGE_KW, DEFAULT_MAX_ERROR_PCT, DEFAULT_TARGET_SOC_PCT
 from streamer.tracker import SIGN_UNKNOWN, Tracker
 

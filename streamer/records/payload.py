@@ -10,10 +10,10 @@ import orjson
 from streamer.estimation.bounds import is_sensor_fault
 from streamer.estimation.outlook.activity import Doing
 from streamer.estimation.outlook.outlook import Outlook
+from streamer.estimation.rounding import rounded, rounded_or_none
 from streamer.estimation.types import Estimate, Status
 from streamer.records.nameplate import Nameplate
 from streamer.records.reading import MAX_SOC_PCT, MIN_SOC_PCT, Reading
-from streamer.records.rounding import rounded, rounded_or_none
 from streamer.records.settings import DEFAULT_MAX_ERROR_PCT, DEFAULT_TARGET_SOC_PCT
 
 Basis = Literal["battery", "charger", "held"]

@@ -4,6 +4,7 @@ Between corrections only the first four states are read, and they move among the
 second in plain numbers, and the rest catch up in one prediction, which comes to the same.
 """
 
+import threading
 from math import exp
 from typing import Final
 
@@ -19,13 +20,16 @@ HORIZONS = VOLTAGE_HORIZONS + FOREST_HORIZONS
 STATES: Final = ERRORS + len(HORIZONS)
 # The rate at which each error is forgotten, per second and per point of charge moved; and whether it is a start's.
 _FORGETTING = [(1 / h.time_s, 1 / h.throughput_pct, k in START_ERRORS) for k, h in enumerate(HORIZONS)]
+# Filters share every matrix but their covariance, F and Q within a thread. A fleet mostly waits for memory.
+_IDENTITY, _SHARED = np.eye(STATES), threading.local()
 
 
 class LazyEkf:
     def __init__(self, variances: list[float]) -> None:
         self._ekf = ExtendedKalmanFilter(dim_x=STATES, dim_z=2, dim_u=1)
         self._ekf.x, self._ekf.P, self._ekf.B = np.zeros(STATES), np.diag(variances), np.eye(STATES)[SOC]
-        self._ekf.Q = np.zeros((STATES, STATES))
+        self._ekf._I = _IDENTITY
+        self._ekf.F = self._ekf.Q = self._ekf.P_prior = self._ekf.P_post = None
         self._first: Moments | None = None
         self.charge_pct = self.drift_pct = self.duration_s = self.throughput_pct = 0.0
         """The sums of the steps that the other states have yet to take."""
@@ -81,13 +85,18 @@ class LazyEkf:
         ekf = self.whole()
         ekf.R = noise
         ekf.update(0.0, lambda _: jacobian, lambda _: 0.0, residual=lambda *_: innovation)
+        ekf.P_post = None
 
     def _catch_up(self, gap_s: float) -> None:
-        ekf, first, moves, fresh = self._ekf, self.first(), self._ekf.F.ravel().data, self._ekf.Q.ravel().data
+        if not hasattr(_SHARED, "matrices"):
+            _SHARED.matrices = np.eye(STATES), np.zeros((STATES, STATES))
+        ekf, first = self._ekf, self.first()
+        ekf.F, ekf.Q = _SHARED.matrices
+        moves, fresh = ekf.F.ravel().data, ekf.Q.ravel().data
         for k, (per_s, per_pct, start) in enumerate(_FORGETTING):
             at, kept = (ERRORS + k) * (STATES + 1), exp(-per_s * self.duration_s - per_pct * self.throughput_pct)
             moves[at], fresh[at] = kept, (1 - exp(-per_s * gap_s)) ** 2 if start else 1 - kept * kept
         moves[OFFSET], moves[SCALE] = self.drift_pct, self.charge_pct  # In the row of the SOC, which is the first.
         ekf.predict(self.charge_pct)
-        self._first = first
+        self._first, ekf.P_prior = first, None
         self.charge_pct = self.drift_pct = self.duration_s = self.throughput_pct = 0.0
