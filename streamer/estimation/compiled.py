@@ -12,16 +12,8 @@ from pathlib import Path
 FOLDER = Path(__file__).parent
 # What runs every second. The public classes, the model and its file stay plain Python.
 PATTERNS = ("features/[a-z]*.py", "checks/[a-z]*.py", "filter/[a-z]*.py", "outlook/[a-z]*.py")
-MODULES = (
-    "model/terms",
-    "model/circuit",
-    "model/forest",
-    "model/operating_point",
-    "bounds",
-    "counter",
-    "pipeline",
-    "rounding",
-)
+_OF_MODEL = ("model/terms", "model/circuit", "model/forest", "model/operating_point")
+MODULES = (*_OF_MODEL, "bounds", "counter", "pipeline", "rounding")
 KERNEL = FOLDER / "_kernel.c"
 # With this set to anything, an install compiles nothing, and a run uses nothing compiled.
 PURE_VARIABLE = "SOC_STREAM_PURE"
