@@ -14,7 +14,7 @@ POWER, PLUG, NAME, STATUS = "x/lp/1/chargePower", "x/lp/1/connected", "x/lp/1/ve
 
 class Bench:
     def __init__(self, name, topic="x/lp/1", speed=1):
-        self.feed, self.now_s = ChargerFeed(load_charger(name).segmentings(topic), "Car", speed=speed), 0
+        self.feed, self.now_s = ChargerFeed(load_charger(name).spellings(topic), "Car", speed=speed), 0
 
     def run(self, seconds, messages=None, *, retained=False):
         """Send the messages, and return the readings of the time that follows."""
@@ -98,7 +98,7 @@ def test_idle_wallbox_stands_on_its_status_unless_its_heartbeat_has_stopped():
     assert said(bench.run(200, {"g/rbt": "1"}))[-1] == reasons.SILENT
 
 
-def test_values_left_under_the_other_segmenting_are_not_mixed_in():
+def test_values_left_under_the_other_spelling_are_not_mixed_in():
     bench = Bench("go-e", "g")
     bench.run(0, {"/g/car": "2", "g/car": "1", "g/mcc": "false"}, retained=True)
     assert [(each.power_w, each.plugged) for each in bench.run(1, {"/g/nrg": nrg(3600)})] == [(3600, True)]

@@ -15,13 +15,13 @@ POWER = '[power]\ntopic = "a"\n'
 
 
 def topics(name, topic):
-    return ChargerFeed(load_charger(name).segmentings(topic), "car").topics
+    return ChargerFeed(load_charger(name).spellings(topic), "car").topics
 
 
 def test_first_mapping_opens_whole():
-    segmentings = load_charger(str(RELEASED)).segmentings(None)
-    assert (segmentings[0].usual_topic, segmentings[0].vehicles_topic) == ("garage/BOX", "garage/cars/+/seen")
-    feed = ChargerFeed(segmentings, "car")
+    spellings = load_charger(str(RELEASED)).spellings(None)
+    assert (spellings[0].usual_topic, spellings[0].vehicles_topic) == ("garage/BOX", "garage/cars/+/seen")
+    feed = ChargerFeed(spellings, "car")
     feed.take("/garage/left/meter", json.dumps({"phases": [{}, {}, {}, {"kw": 7.5}]}).encode(), 0, retained=True)
     feed.take("/garage/left/state", b'{"pilot": "C", "car": {"name": "van"}}', 0, retained=True)
     feed.take("/garage/left/uptime", b"5", 0)
