@@ -31,7 +31,7 @@ MAX_STANDARD_ID = 0x7FF
 # Room for the 64 bytes of CAN FD, each in its column.
 MAX_HEADERS = 100
 # Enough to have met a letter, if numbers are hexadecimal.
-MINUTE_ROWS = 200
+BASE_ROWS = 200
 # The busiest id of a bus comes every 2 ms to 1 s, which leaves one unit for a whole number. Seconds are far the
 # commonest unit of a stamp with decimals, and microseconds of SavvyCAN's, so those need stronger evidence.
 MIN_STEP_US, MIN_DECIMAL_STEP_MS, MIN_SAVVYCAN_STEP_US = 1_500, 5, 100
@@ -117,7 +117,7 @@ def _by_headers(header_line: int, head: list[str], lines: Iterator[str], skip: S
     if id_at is None or data_at is None:
         return
     spread = bool((found := _fits("data", names[data_at])) and found["first"])
-    whole = [cells for row in head[header_line:][:MINUTE_ROWS] if len(cells := split(row)) > max(id_at, data_at)]
+    whole = [cells for row in head[header_line:][:BASE_ROWS] if len(cells := split(row)) > max(id_at, data_at)]
     id_base = _base([cells[id_at] for cells in whole], 4, MAX_STANDARD_ID)
     base = _base([cell for cells in whole for cell in cells[data_at : data_at + 8]], 3, 0xFF) if spread else 16
     bases = repeat(base)

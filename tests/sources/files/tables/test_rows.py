@@ -64,13 +64,13 @@ def test_packed_date_and_time_gives_true_seconds(read_text, start, layout, step_
         range(1105101500, 1105101700, 10),
     ],
 )
-def test_seconds_that_could_segment_a_time_stay_seconds(read_values, stamps):
+def test_seconds_that_could_spell_a_time_stay_seconds(read_values, stamps):
     assert [values[0] for values in read_values(stamped(stamps))] == [stamp - stamps[0] for stamp in stamps]
 
 
-@pytest.mark.parametrize("segment", ["{:,}".format, "{:.8e}".format, "{:.1f}".format])
-def test_packed_stamps_survive_a_spreadsheet(read_values, segment):
-    text = stamped(f'"{segment(stamp)}"' for stamp in (409235840, 409235850, 409235900, 409235910))
+@pytest.mark.parametrize("spell", ["{:,}".format, "{:.8e}".format, "{:.1f}".format])
+def test_packed_stamps_survive_a_spreadsheet(read_values, spell):
+    text = stamped(f'"{spell(stamp)}"' for stamp in (409235840, 409235850, 409235900, 409235910))
     assert [values[0] for values in read_values(text)] == [0, 10, 20, 30]
 
 

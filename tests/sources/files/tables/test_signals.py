@@ -75,7 +75,7 @@ def test_history_holds_each_state_until_it_changes(read_text, read_values):
     assert read_text(text)[0].unix_time_s == START.timestamp()
 
 
-def test_steady_segment_is_counted_but_not_published(read_text):
+def test_steady_time_is_counted_but_not_published(read_text):
     readings = read_text(history(pack_voltage={0: 53, 1800: 53.1, 2400: 52.9}, pack_current={0: 12, 2400: 0}))
     assert counted_ah(Trip.from_readings("", readings))[-1] == pytest.approx(12 * 2400 / 3600, abs=0.01)
     assert [reading.sample.time_s for reading in readings if not reading.filled] == [0, 1800, 2400]
