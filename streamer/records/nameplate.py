@@ -2,8 +2,6 @@
 
 from dataclasses import dataclass
 
-from streamer.estimation.model.terms import percent
-
 
 @dataclass(frozen=True, slots=True)
 class DisplayScale:
@@ -13,7 +11,7 @@ class DisplayScale:
     full_pct: float
 
     def shown_pct(self, soc_pct: float) -> float:
-        return percent(100 * (soc_pct - self.empty_pct) / (self.full_pct - self.empty_pct))
+        return min(max(100 * (soc_pct - self.empty_pct) / (self.full_pct - self.empty_pct), 0.0), 100.0)
 
     def absolute_pct(self, shown_pct: float) -> float:
         return self.empty_pct + shown_pct / 100 * (self.full_pct - self.empty_pct)
